@@ -69,24 +69,37 @@ def artifact(_: Path, count: int) -> None:
 
 def preferred(folder: Path, count: int) -> None:
     """`phase-map` on the default person, with the preferred phase moved round the cycle."""
-    for seed, planted in enumerate(np.arange(count) * 360 / count):
+    fits: dict[str, list[dict]] = {"target": [], "eeg": []}
+    leads = []
+    planted = np.arange(count) * 360 / count
+    for seed, phase_deg in enumerate(planted):
         settings = {
-            "rig.simulation.person.response.preferred_phase_deg": planted,
+            "rig.simulation.person.response.preferred_phase_deg": phase_deg,
             "rig.amplifier.channels": [*CHANNELS, "F4", "Cz", "P3", "P4"],
             "targeting.retrain": False,
         }
         out = folder / str(seed)
         run = onphase.run("phase-map", out=out, seed=seed, settings=settings, report=False)
-        for phase in ("target", "eeg"):
-            (fit,) = preferred_phase(run, {"phase": phase}).tables["preferred"]
-            width = (fit["high_deg"] - fit["low_deg"]) % 360
-            error = (fit["preferred_phase_deg"] - planted + 180) % 360 - 180
-            inside = (planted - fit["low_deg"]) % 360 <= width
-            print(
-                f"{planted:3.0f}°, phase from {phase}: error {error:+.0f}°, interval {width:.0f}° "
-                f"wide, {'within' if inside else 'outside'}, p = {fit['p']:.2g}",
-                flush=True,
-            )
+        for source, own in fits.items():
+            own += preferred_phase(run, {"phase": source}).tables["preferred"]
+        truth = np.genfromtxt(out / "truth.tsv", delimiter="\t", names=True)
+        aimed = [event.target_phase_deg for event in run.events if event.delivered]
+        leads += np.exp(1j * np.radians(truth["oscillator_phase_deg"] - aimed)).tolist()
+    lead_deg = np.degrees(np.angle(np.mean(leads)))
+    print(f"The oscillator under the coil leads the phase aimed at by {lead_deg:.1f}°.")
+    for source, own in fits.items():
+        best, low, high, p = (
+            np.array([fit[key] for fit in own])
+            for key in ("preferred_phase_deg", "low_deg", "high_deg", "p")
+        )
+        errors, widths = (best - planted + 180) % 360 - 180, (high - low) % 360
+        held = [np.sum((truth - low) % 360 <= widths) for truth in (planted, planted - lead_deg)]
+        print(
+            f"Phase from {source}: error {errors.mean():+.1f}° (SD {errors.std(ddof=1):.1f}°), "
+            f"median interval {np.nanmedian(widths):.0f}° wide. Of {count}, {np.sum(p <= 0.05)} "
+            f"have p ≤ 0.05, {np.isnan(widths).sum()} no interval, {held[0]} hold the planted "
+            f"phase, and {held[1]} the best phase to aim at."
+        )
 
 
 if __name__ == "__main__":

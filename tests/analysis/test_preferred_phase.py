@@ -2,12 +2,11 @@ import numpy as np
 import pytest
 
 import onphase
-from onphase.analysis import preferred_phase
+from onphase.analysis import Session, preferred_phase
 from onphase.analysis._preferred.cosine import fit_cosine
 from onphase.devices import InputError
 from onphase.recording._tables import write_table
-
-TOO_WEAK = pytest.mark.xfail(reason="with the phase taken from the EEG, p is only 0.016")
+from onphase_sim import Pulse, synthesize
 
 
 def holds(fit, phase_deg):
@@ -34,6 +33,18 @@ def test_pulses_on_one_axis_are_refused():
         fit_cosine(np.tile([0.0, 180], 10), np.arange(20.0), 19, np.random.default_rng(0))
 
 
+def test_a_pulse_does_not_pull_the_phase_taken_from_before_it():
+    onsets, channels = 5 + 3.17 * np.arange(40), ["Fp1", "F3", "F7", "TP10"]
+
+    def phases(intensity_pct):
+        pulses = [Pulse(onset, intensity_pct) for onset in onsets]
+        made = synthesize(135, pulses, amplifier={"channels": channels})
+        result = preferred_phase(Session.from_array(made.samples, 1000, channels, onsets))
+        return np.array([row["phase_deg"] for row in result.tables["pulses"]])
+
+    assert np.nanmedian(np.abs((phases(70) - phases(0) + 180) % 360 - 180)) < 0.5
+
+
 def mapping(folder, seed=0, trains=240, **response):
     settings = {f"rig.simulation.person.response.{key}": value for key, value in response.items()}
     settings |= {"blocks.trains": trains, "calibration.duration_s": 20, "targeting.retrain": False}
@@ -57,9 +68,7 @@ def test_a_table_of_responses_is_joined_to_a_runs_targets(cli, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("planted", "phase"), [(70, "target"), pytest.param(250, "eeg", marks=TOO_WEAK)]
-)
+@pytest.mark.parametrize(("planted", "phase"), [(70, "target"), (250, "eeg")])
 def test_the_planted_phase_is_within_the_interval(tmp_path, planted, phase):
     run = mapping(tmp_path / "run", preferred_phase_deg=planted)
     (fit,) = preferred_phase(run, {"phase": phase}).tables["preferred"]

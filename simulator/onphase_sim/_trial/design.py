@@ -20,7 +20,7 @@ PROTOCOLS = {"SYNC": "alpha-sync", "UNSYNC": "alpha-unsync"}
 # The paper's trains and pulses, with all that only costs time cut down: the cap to the four regions
 # and the reference, the rate, the rests and pauses, and how long a scan waits for a good moment.
 _LEAN: Table = {
-    "calibration.duration_s": 30,
+    "calibration.duration_s": 60,
     "rest_after_s": 3,
     "blocks.pause_s": 5,
     "targeting.retrain": False,

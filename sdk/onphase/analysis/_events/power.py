@@ -39,10 +39,12 @@ def wavelet_power(epochs: Floats, sfreq: float, frequencies_hz: Floats, cycles: 
         lags = np.arange(-reach, reach + 1)
         kernel = np.zeros(length, complex)
         kernel[lags] = whole[len(whole) // 2 + lags]
-        gains = fft.fft(kernel).real  # the wavelet is Hermitian
+        # The wavelet is Hermitian, so its gains are real, and scale both parts alike.
+        gains = np.repeat(fft.fft(kernel).real, 2)
         step = max(1, _VALUES_AT_ONCE // length)
         for at in range(0, count, step):
-            result = fft.ifft(spectra[at : at + step] * gains, overwrite_x=True)
+            passed = spectra[at : at + step].view(float) * gains
+            result = fft.ifft(passed.view(complex), overwrite_x=True)
             squares = np.square(result.view(float), out=result.view(float))
             np.add(squares[:, : 2 * size : 2], squares[:, 1 : 2 * size : 2], row[at : at + step])
     return power

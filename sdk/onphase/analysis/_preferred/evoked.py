@@ -56,16 +56,19 @@ def measure_evoked(
 ) -> Evoked:
     """The response at a channel, against the average, and the phase of a weighted target signal."""
     signals = _signals(recording, all_onsets_s, channel, target, progress)
+    smooth = signal.sosfiltfilt(signal.butter(8, _LOW_PASS_HZ, fs=_SFREQ, output="sos"), signals, 0)
     past, future = (np.arange(round(a * _SFREQ), round(b * _SFREQ)) for a, b in (_PAST_S, window_s))
     quiet = _quiet_moments(len(signals), all_onsets_s, past[0], future[-1])
     pulses = np.round(onsets_s * _SFREQ).astype(int)
 
     def cut(moments: NDArray[np.int64]) -> tuple[Floats, Floats, NDArray[np.bool_]]:
+        # Through the low-pass, a response would reach back before its pulse and pull the forecast.
         before = signals.take(moments[:, None] + past, axis=0, mode="clip")
-        after = signals[:, 0].take(moments[:, None] + future, mode="clip")
+        after = smooth[:, 0].take(moments[:, None] + future, mode="clip")
+        swings = np.ptp(smooth.take(moments[:, None] + past, axis=0, mode="clip"), axis=1)
         level = before.mean(axis=1, keepdims=True)
         sound = (moments + past[0] >= 0) & (moments + future[-1] < len(signals))
-        sound &= np.maximum(np.ptp(before, axis=1).max(axis=1), np.ptp(after, axis=1)) < reject_uv
+        sound &= np.maximum(swings.max(axis=1), np.ptp(after, axis=1)) < reject_uv
         return (before - level).reshape(len(moments), -1), after - level[..., 0], sound
 
     before, after, sound = cut(quiet)
@@ -117,7 +120,7 @@ def _signals(
         mixing[require_channel(name, names), 1] += weight
     # A fitted decay would take part of the evoked potential with it, and spoil the template.
     repair = bridging(onsets_s, _BRIDGED_S, recording.sfreq)
-    eeg = downsample(recording, _SFREQ, low_pass_hz=_LOW_PASS_HZ, repair=repair, progress=progress)
+    eeg = downsample(recording, _SFREQ, repair=repair, progress=progress)
     bad = bad_channels(eeg.samples, eeg.sfreq)
     for at, why in bad.items():
         if mixing[at].any():
@@ -125,7 +128,6 @@ def _signals(
     good = [at for at in range(len(names)) if at not in bad]
     if len(good) > 1:
         mixing[good, 0] -= 1 / len(good)
-    # One way only, so that nothing after a pulse reaches back before it.
     high_pass = signal.butter(1, 0.1, "highpass", fs=_SFREQ, output="sos")
     return np.asarray(signal.sosfilt(high_pass, eeg.samples @ mixing, axis=0), float)
 
