@@ -12,11 +12,11 @@ import numpy as np
 
 from onphase.devices import DeviceContext, Train
 from onphase_bridge import _protocol as protocol
-from onphase_sim import SimTrigger
+from onphase_sim._devices import SimTrigger
+from onphase_sim._firmware.simavr import SimavrChip
+from onphase_sim._firmware.trigger import FirmwareTrigger
 from onphase_sim._kernel import VirtualClock
 from onphase_sim._world import World
-from onphase_sim.firmware import FirmwareTrigger
-from onphase_sim.firmware._simavr import SimavrChip
 
 RUN_S, LAST_S = 1800, 120
 LINK = {"latency_s": 0.0002, "jitter_s": 0.001}

@@ -19,10 +19,10 @@ import numpy as np
 from onphase.devices import DeviceContext, DeviceError, Train
 from onphase_bridge import _protocol as protocol
 from onphase_bridge._toolchain import build_firmware
+from onphase_sim._firmware.chip import BYTE_CYCLES
+from onphase_sim._firmware.simavr import SimavrChip
+from onphase_sim._firmware.trigger import FirmwareTrigger
 from onphase_sim._kernel import VirtualClock
-from onphase_sim.firmware import FirmwareTrigger
-from onphase_sim.firmware._chip import BYTE_CYCLES
-from onphase_sim.firmware._simavr import SimavrChip
 
 REPLAY = """
 const avr = require("avr8js");

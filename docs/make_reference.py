@@ -1,6 +1,5 @@
 """Write commands.md and api.md from the code: `python docs/make_reference.py`."""
 
-import dataclasses
 import enum
 import importlib
 import inspect
@@ -49,18 +48,25 @@ def public_names(package: str) -> Iterator[tuple[str, Any]]:
         yield name, getattr(module, name)
 
 
+def public_bases(kind: type) -> list[type]:
+    """The classes that it derives from and that are public themselves."""
+    public = [thing for package in PACKAGES for _, thing in public_names(package)]
+    return [base for base in kind.__mro__[1:] if any(base is thing for thing in public)]
+
+
 def members(kind: type) -> list[str]:
-    """The public attributes that our own classes give this one."""
-    if issubclass(kind, enum.Enum):
-        return list(kind.__members__)
+    """The public attributes that it has of its own, and not from a library or a public base."""
     names = list(kind.model_fields) if issubclass(kind, Settings) else []
-    names += (
-        [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
-    )
+    names += kind.__members__ if issubclass(kind, enum.Enum) else []
+    inherited = {"settings"} if hasattr(kind, "settings_model") else set()
     for base in kind.__mro__:
-        if base.__module__.startswith("onphase"):
-            names += [*inspect.get_annotations(base), *vars(base)]
-    return [name for name in dict.fromkeys(names) if not name.startswith(("_", "model_", "test_"))]
+        own = [*inspect.get_annotations(base), *vars(base)]
+        if base.__module__.startswith("onphase") and base not in public_bases(kind):
+            names += own
+        else:
+            inherited.update(own)
+    hidden = ("_", "model_", "test_")
+    return [n for n in dict.fromkeys(names) if n not in inherited and not n.startswith(hidden)]
 
 
 def arguments(function: Any) -> list[str]:
@@ -104,7 +110,10 @@ def commands_page() -> str:
 def api_page() -> str:
     lines = ["# Python API", "", NOTICE, ""]
     lines += ["These names are public, and a program written against them keeps working."]
-    lines += ["`help()` has the whole of each docstring. Modules that begin with `_` are private."]
+    lines += ["`help()` has the whole of each docstring. What begins with `_` is private, but for"]
+    lines += [
+        "the methods that [a driver writes](writing-a-driver.md). Results are not built by hand."
+    ]
     seen: dict[int, str] = {}
     for package in PACKAGES:
         lines += ["", f"## {package}", "", "| Name | What |", "|---|---|"]
@@ -113,8 +122,10 @@ def api_page() -> str:
             what = re.split(r"\n\s*\n", inspect.getdoc(thing) or "")[0] if own else "A type."
             if inspect.isfunction(thing):
                 name += f"({', '.join(arguments(thing))})"
-            elif inspect.isclass(thing) and members(thing):
-                what += " Has " + ", ".join(f"`{member}`" for member in members(thing)) + "."
+            elif inspect.isclass(thing):
+                name += "".join(f"({base.__name__})" for base in public_bases(thing)[:1])
+                listed = ", ".join(f"`{member}`" for member in members(thing))
+                what += f" Has {listed}." if listed else ""
             if seen.setdefault(id(thing), package) == package:
                 lines.append(f"| `{name}` | {_cell(what)} |")
     return "\n".join(lines) + "\n"

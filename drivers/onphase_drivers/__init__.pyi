@@ -1,6 +1,5 @@
 from ._labjack import LabJackU3Trigger
 from ._lsl import LslAmplifier
-from ._lsl_outlet import LslMarkerOutlet, LslNetworkMarkerOutlet
 from ._magstim import MagstimStimulator
 from ._magventure import MagVentureStimulator
 from ._manual import ManualStimulator
@@ -12,8 +11,6 @@ from ._serial_ttl import SerialTtlTrigger
 __all__ = [
     "LabJackU3Trigger",
     "LslAmplifier",
-    "LslMarkerOutlet",
-    "LslNetworkMarkerOutlet",
     "MagVentureStimulator",
     "MagstimStimulator",
     "ManualStimulator",

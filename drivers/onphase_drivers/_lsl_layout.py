@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from onphase.devices import UsageError
-from onphase_drivers._stream import microvolts_per
+from onphase.devices._units import microvolts_per
 
 _MARKER_NAMES = {"markers", "marker", "trigger", "trg", "stim"}
 _COUNTER_NAMES = {"samplecounter", "counter"}

@@ -13,13 +13,9 @@ from onphase.devices import (
     DeviceTimeoutError,
     DeviceUnavailableError,
 )
+from onphase.devices._units import microvolts_per
 from onphase_drivers import _rda_codec as codec
-from onphase_drivers._stream import (
-    StreamSettings,
-    ThreadedAmplifier,
-    gap_is_plausible,
-    microvolts_per,
-)
+from onphase_drivers._stream import StreamSettings, ThreadedAmplifier, gap_is_plausible
 
 _POLL_S = 0.1
 _WRAP = 2**32

@@ -1,4 +1,4 @@
-"""What the amplifier drivers share: settings, units, and receiving on a thread."""
+"""What the amplifier drivers share: settings, and receiving on a thread."""
 
 import asyncio
 import threading
@@ -24,17 +24,6 @@ MAX_CHANNELS = 1024
 MAX_SFREQ = 200_000.0
 
 _GAP_SLACK_S = 5.0
-_MICROVOLTS = {
-    **dict.fromkeys(["v", "volt", "volts"], 1e6),
-    **dict.fromkeys(["mv", "millivolt", "millivolts", "-3"], 1e3),
-    **dict.fromkeys(["uv", "μv", "microvolt", "microvolts", "-6"], 1.0),
-    **dict.fromkeys(["nv", "nanovolt", "nanovolts", "-9"], 1e-3),
-}
-
-
-def microvolts_per(unit: str) -> float | None:
-    """The size of a unit, or None if it is no known unit of voltage."""
-    return _MICROVOLTS.get(unit.strip().casefold())
 
 
 def gap_is_plausible(gap_s: float, silence_s: float) -> bool:

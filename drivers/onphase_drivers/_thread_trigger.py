@@ -24,7 +24,7 @@ from onphase.devices import (
     TriggerInfo,
 )
 from onphase.devices._interlock import require_disarmed
-from onphase.devices._trigger import Report
+from onphase.devices._trigger import Report, refuse_late, report_made
 from onphase.devices._worker import Worker, call_in_loop
 
 # An event's wait can be a 16 ms system tick late, and a sleep a fraction of a millisecond.
@@ -108,12 +108,11 @@ class ThreadTimedTrigger(Trigger):
                 pass
             if stop.is_set():
                 return
-            if now - due <= self.settings.max_lateness_s:
+            if now - due > self.settings.max_lateness_s:
+                goes_on = refuse_late(train, position, report)
+            else:
                 self._pulse(train.dry)
-                report(Edge(position, Outcome.ACKNOWLEDGED, now))
-                continue
-            # Without its first pulse, a train would begin at a time that nobody chose.
-            for refused in range(len(train.offsets_s)) if position == 0 else [position]:
-                report(Edge(refused, Outcome.REFUSED, reason="the host woke too late"))
-            if position == 0:
+                allowed_s = self.settings.pulse_width_s + self.settings.max_lateness_s
+                goes_on = report_made(position, now, self.clock.now() - now - allowed_s, report)
+            if not goes_on:
                 return

@@ -3,6 +3,7 @@
 from collections import deque
 
 from onphase.devices import Edge, Outcome, Train
+from onphase.devices._trigger import TOO_LATE
 from onphase_bridge import _protocol as protocol
 from onphase_bridge._protocol import EdgeMade, Ending, Flag, Kind, Result, Status
 from onphase_bridge._session import Session, Ticket
@@ -12,7 +13,7 @@ _REFUSALS = {
     Result.STOPPED: "the stop button was pressed",
     Result.NOT_ARMED: "the trigger box was not armed",
     Result.BUSY: "another train is under way",
-    Result.TOO_LATE: "too late",
+    Result.TOO_LATE: TOO_LATE,
     Result.TOO_CLOSE: "too soon after the last edge",
     Result.TOO_MANY: f"the trigger box gives {protocol.MAX_PULSES} pulses for each arming",
 }

@@ -72,6 +72,11 @@ class BridgeTrigger(Trigger):
         """How far from its host time an edge might land now, at worst."""
         return self._session.box_clock.uncertainty_s(self.clock.now())
 
+    def raise_if_failed(self) -> None:
+        # During a train, `_emit` raises it once it has accounted for each edge.
+        if self._delivery is None and (fault := self._fault(fires=True)):
+            raise fault
+
     @property
     def _session(self) -> Session:
         if self._opened is None:
@@ -92,8 +97,7 @@ class BridgeTrigger(Trigger):
             link, self.clock, self._name, settings.heartbeat_timeout_s, self._on_news
         )
         transits_s = await self._opened.open()
-        if fault := self._fault():
-            raise fault
+        self.raise_if_failed()
         lead_s = settings.min_lead_s
         if lead_s is None:
             # A train that comes too late is only refused, so the slowest few do not set the lead.

@@ -107,9 +107,9 @@ def repair(path: str | Path) -> Run:
         return _finish(restore(Path(path)), report=True)
 
 
-def unblind(path: str | Path, allocation: str | Path) -> Run:
+def unblind(run: Run | str | Path, allocation: str | Path) -> Run:
     """Put the arm and the targets into a blinded run's folder, and score it."""
-    blinded = open_run(path)
+    blinded = open_run(run.path if isinstance(run, Run) else run)
     return _finish(write_run(blinded.path, *reveal(blinded, Path(allocation))), report=True)
 
 

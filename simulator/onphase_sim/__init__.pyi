@@ -1,28 +1,20 @@
 from ._body.person import Person
 from ._body.plasticity import after_session
-from ._devices import SimAmplifier, SimStimulator, SimTrigger
 from ._kernel import VirtualClock
 from ._offline import Synthesis, synthesize
 from ._pulse import Hit, Pulse
-from ._simulation import Simulation
 from ._sweep.run import Sweep, sweep
 from ._trial.run import trial
 from ._twin.rig import PersonTwin, fit_twin
-from ._world import World
 
 __all__ = [
     "Hit",
     "Person",
     "PersonTwin",
     "Pulse",
-    "SimAmplifier",
-    "SimStimulator",
-    "SimTrigger",
-    "Simulation",
     "Sweep",
     "Synthesis",
     "VirtualClock",
-    "World",
     "after_session",
     "fit_twin",
     "sweep",

@@ -25,7 +25,7 @@ from onphase.devices import (
     UsageError,
 )
 from onphase.devices._random import random_stream
-from onphase.devices._trigger import Report
+from onphase.devices._trigger import TOO_LATE, Report
 from onphase_sim._body.montage import coil_position
 from onphase_sim._hardware.delay import delays
 from onphase_sim._hardware.settings import AmplifierSettings, StimulatorSettings, TriggerSettings
@@ -206,7 +206,7 @@ class SimTrigger(_SimDevice, HostTimedTrigger):
         await self._reach()
         if self._faults.has("stall", asked_at) and self.clock.now() > train.start:
             for position in range(len(train.offsets_s)):
-                report(Edge(position, Outcome.REFUSED, reason="too late"))
+                report(Edge(position, Outcome.REFUSED, reason=TOO_LATE))
             return
         for position, offset in enumerate(train.offsets_s):
             due = train.start + offset

@@ -53,7 +53,7 @@ def synthesize(
     duration_s: float,
     pulses: Iterable[Pulse | float] = (),
     *,
-    simulation: Simulation | _Table | None = None,
+    simulation: _Table | None = None,
     amplifier: _Table | None = None,
     seed: int = 0,
 ) -> Synthesis:
@@ -62,8 +62,7 @@ def synthesize(
     A bare number among the pulses is the time of a default `Pulse`. Of the faults, only
     `electrode-off` applies, as there is no link.
     """
-    if not isinstance(simulation, Simulation):
-        simulation = parse_settings(Simulation, simulation or {}, "synthesize", "simulation")
+    world = parse_settings(Simulation, simulation or {}, "synthesize", "simulation")
     settings = parse_settings(AmplifierSettings, amplifier or {}, "synthesize", "amplifier")
     if not (math.isfinite(duration_s) and duration_s * settings.sfreq >= 1):
         raise UsageError(f"Cannot synthesize {duration_s} s of EEG.")
@@ -71,11 +70,11 @@ def synthesize(
     ordered = tuple(sorted(listed, key=lambda pulse: pulse.time_s))
     if ordered and ordered[-1].time_s >= duration_s:
         raise UsageError(f"The pulse at {ordered[-1].time_s:g} s comes after the EEG has ended.")
-    recording = open_recording(simulation.recording) if simulation.recording else None
+    recording = open_recording(world.recording) if world.recording else None
     if recording and recording.duration_s < duration_s:
         raise UsageError(f"{recording.path} holds only {recording.duration_s:g} s.")
-    acquisition = Acquisition(simulation, settings, seed, recording)
-    for fault in simulation.faults:
+    acquisition = Acquisition(world, settings, seed, recording)
+    for fault in world.faults:
         if fault.kind == "electrode-off":
             acquisition.loosen(fault.channel or "", fault.at_s, fault.until_s)
     hits = tuple(acquisition.stimulate(pulse) for pulse in ordered)
@@ -84,7 +83,7 @@ def synthesize(
         samples[start:stop] = acquisition.read(start, stop)
     acquisition.settle()
     sfreq = float(settings.sfreq)
-    return Synthesis(samples, acquisition.channels, sfreq, ordered, hits, simulation.person)
+    return Synthesis(samples, acquisition.channels, sfreq, ordered, hits, world.person)
 
 
 def _pieces(total: int, size: int) -> Iterator[tuple[int, int]]:

@@ -143,7 +143,7 @@ def test_a_recording_needs_120_clean_seconds_and_a_classifier_two_classes():
     assert {row["person"] for row in result.tables["coherence"]} == {"P0"}
     assert "of 120 needed" in result.notes[0]
     with pytest.raises(UsageError, match="no two groups"):
-        classify(rest(0, "sham", 30), {"least_s": 10})
+        classify(rest(0, "sham", 30), {"min_clean_s": 10})
 
 
 @pytest.mark.slow
@@ -155,4 +155,13 @@ def test_real_eeg_is_most_coherent_in_alpha(data_dir, cli):
         for b in ("delta", "theta", "alpha", "beta")
     }
     assert max(means, key=means.get) == "alpha"
-    assert len(cli("analyze", "coherence", files[0], "--json").json["choices"]["pairs"]) == 18
+    assert len(cli("analyze", "coherence", files[0], "--json").json["settings"]["pairs"]) == 18
+
+
+@pytest.mark.slow
+def test_real_people_in_arbitrary_groups_are_not_told_apart(data_dir):
+    files = sorted((data_dir / "eeg/eegmat").glob("*.edf"))
+    sessions = [Session(file, person=file.stem, group="AB"[n % 2]) for n, file in enumerate(files)]
+    result = classify(sessions, {"pairs": PAIRS, "permutations": 39})
+    assert len(result.tables["performance"]) == 4
+    assert result.summary["best"]["p_corrected"] > 0.05

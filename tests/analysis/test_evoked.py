@@ -155,3 +155,11 @@ def test_a_missing_extra_is_one_line_with_the_command(cli, monkeypatch):
     assert result.status == 2
     (line,) = result.err.strip().splitlines()
     assert "pip install 'onphase[analysis]'" in line
+
+
+def test_a_labs_own_markers_tell_sham_from_active():
+    raw = pulsed(10, 9).to_mne()
+    raw.annotations.rename({"pulse": "Stimulus/S  1", "sham": "Stimulus/S  2"})
+    result = tep(raw, QUICK | {"pulses": "S1", "sham_marker": "S2"})
+    trials = {row["condition"]: row["trials"] for row in result.tables["peaks"]}
+    assert trials == {"active": 10, "sham": 9}

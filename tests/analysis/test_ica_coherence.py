@@ -59,9 +59,9 @@ def test_planted_maps_and_a_fall_in_coherence_that_follows_symptoms_are_recovere
         "person,vas\n" + "".join(f"P{n},{10 - 50 * f}\n" for n, f in enumerate(falls))
     )
     result = ica_coherence(cohort, {"components": 12, "scores": scores})
-    head, found = Head(result.arrays["channels"], "average"), {}
+    head, found = Head(result._arrays["channels"], "average"), {}
     for site in SITES:
-        match = np.corrcoef(head.patch(known_position(site), 8), result.arrays["mixing"].T)[0, 1:]
+        match = np.corrcoef(head.patch(known_position(site), 8), result._arrays["mixing"].T)[0, 1:]
         found[site] = int(match.argmax()) + 1
         print(site, match.max())
         assert match.max() > 0.95

@@ -1,3 +1,4 @@
+import mne
 import numpy as np
 import pytest
 
@@ -5,7 +6,7 @@ from onphase.analysis import Session, _preprocess
 from onphase.analysis._inputs import load_sessions
 from onphase.analysis._montage import flat_positions
 from onphase.analysis._preprocess import bridging, downsample, rests
-from onphase.analysis._pulses import artifact_onsets
+from onphase.analysis._pulses import artifact_onsets, marker_onsets
 from onphase.devices import InputError, UsageError
 from onphase_sim import synthesize
 
@@ -67,3 +68,13 @@ def test_a_table_labels_files_and_supplies_them(tmp_path):
 def test_positions_seen_from_above():
     found = flat_positions(["EEG Cz-Ref", "T3", "Oz", "X"])
     np.testing.assert_allclose(found, [[0, 0], [-1, 0], [0, -1], [np.nan] * 2], atol=0.1)
+
+
+def test_a_raws_trigger_channel_gives_pulses_and_its_bad_channels_are_not_eeg():
+    data = np.zeros((3, 1000))
+    data[0], data[2, [250, 750]] = 5e-6, 8
+    info = mne.create_info(["Cz", "Pz", "STI"], 500, ["eeg", "eeg", "stim"])
+    info["bads"] = ["Pz"]
+    recording = Session(mne.io.RawArray(data, info, first_samp=123, verbose="error")).recording()
+    assert marker_onsets(recording, "8") == [0.5, 1.5]
+    assert (recording.eeg_indices, recording.read(0, 1)[0, 0]) == ([0], pytest.approx(5))

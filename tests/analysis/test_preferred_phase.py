@@ -73,7 +73,12 @@ def test_the_planted_phase_is_within_the_interval(tmp_path, planted, phase):
     run = mapping(tmp_path / "run", preferred_phase_deg=planted)
     (fit,) = preferred_phase(run, {"phase": phase}).tables["preferred"]
     assert fit["p"] < 0.01
-    assert holds(fit, planted)
+    # The planted phase is the oscillator's, which runs a little ahead of the phase on the scalp.
+    truth = np.genfromtxt(run.path / "truth.tsv", delimiter="\t", names=True)
+    aimed = [event.target_phase_deg for event in run.events if event.delivered]
+    lead = np.exp(1j * np.radians(truth["oscillator_phase_deg"] - aimed)).mean()
+    assert abs(lead_deg := np.angle(lead, deg=True)) < 15
+    assert holds(fit, planted - lead_deg)
     assert (fit["high_deg"] - fit["low_deg"]) % 360 < 90
 
 

@@ -6,10 +6,10 @@ from onphase.devices import DeviceContext, ScriptedOperator
 from onphase_bridge import _protocol as protocol
 from onphase_bridge._protocol import EdgeMade, Frame, Kind, Result, Status
 from onphase_bridge._toolchain import MissingToolError, build_firmware
+from onphase_sim._firmware.simavr import build_harness
+from onphase_sim._firmware.trigger import FirmwareTrigger
 from onphase_sim._kernel import VirtualClock
 from onphase_sim._world import World
-from onphase_sim.firmware import FirmwareTrigger
-from onphase_sim.firmware._simavr import build_harness
 
 MS = 16_000
 """In cycles, which is what `Box` counts in."""

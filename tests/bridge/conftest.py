@@ -3,8 +3,8 @@ import contextlib
 import pytest
 
 from bridge.bench import Box, require_toolchain
+from onphase_sim._firmware.simavr import SimavrChip
 from onphase_sim.emulators._bridge_model import ModelChip
-from onphase_sim.firmware._simavr import SimavrChip
 
 
 @pytest.fixture

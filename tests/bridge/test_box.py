@@ -9,8 +9,8 @@ import pytest
 from bridge.bench import MS, US, Box
 from onphase_bridge import _protocol as protocol
 from onphase_bridge._protocol import Ending, Flag, Frame, Kind, Result, encode
+from onphase_sim._firmware.simavr import SimavrChip
 from onphase_sim.emulators._bridge_model import ModelChip
-from onphase_sim.firmware._simavr import SimavrChip
 
 
 def test_it_starts_low_and_disarmed_and_wants_a_greeting(make_chip):

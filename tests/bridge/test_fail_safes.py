@@ -9,7 +9,7 @@ import pytest
 from bridge.bench import MS, US, Box
 from onphase_bridge._protocol import Ending, Flag, Kind, Result
 from onphase_bridge._toolchain import build_firmware, source_folder
-from onphase_sim.firmware._simavr import SimavrChip
+from onphase_sim._firmware.simavr import SimavrChip
 
 
 def is_low(box):

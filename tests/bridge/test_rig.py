@@ -1,6 +1,7 @@
 """Whole runs and checks on `sim-firmware`, through the compiled firmware."""
 
 import collections
+import json
 
 import pytest
 
@@ -33,6 +34,14 @@ def test_the_stop_button_aborts_a_run(tmp_path):
     done = run(tmp_path / "a", protocol(), trigger={"stop_at_s": 6.0})
     assert done.summary["status"] == "aborted" and "stop button" in done.summary["reason"]
     assert 0 < outcomes(done)["observed"] == len(read_table(done.path / "truth.tsv", [])) < 20
+
+
+def test_the_stop_button_disarms_the_stimulator_in_a_long_pause(tmp_path):
+    done = run(tmp_path / "a", protocol(pause_s=600), trigger={"stop_at_s": 12.0})
+    assert "stop button" in done.summary["reason"] and done.summary["trains"] == 1
+    truth = json.loads((done.path / "truth.json").read_text())
+    disarmed = [each["time_s"] for each in truth["arming"] if not each["armed"]]
+    assert 12 < disarmed[-1] - truth["origin_s"] < 12.6
 
 
 @pytest.mark.slow

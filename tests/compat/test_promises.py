@@ -12,26 +12,79 @@ from pathlib import Path
 import pytest
 
 import onphase
+from onphase import devices
+from onphase.analysis._classify.method import ClassifySettings
+from onphase.analysis._coherence import CoherenceSettings
+from onphase.analysis._course.method import CourseSettings
+from onphase.analysis._events.method import EventSettings
+from onphase.analysis._evoked.network import NetworkSettings
+from onphase.analysis._evoked.pac import PacSettings
+from onphase.analysis._evoked.tep import TepSettings
+from onphase.analysis._ica_coherence.statistics import IcaCoherenceSettings
+from onphase.analysis._itpc.session import ItpcSettings
+from onphase.analysis._methods import METHODS
+from onphase.analysis._preferred.method import PreferredSettings
 from onphase.control import Limits, Protocol, protocol_names
 from onphase.devices import RigConfig, Settings
 from onphase.devices._registry import load_plugin, plugin_names
 from onphase.qa import CheckSpec, Spec
-from onphase_sim import Simulation
+from onphase.recording import Recording
+from onphase_sim._simulation import Simulation
 from onphase_sim._sweep.study import Study
+from onphase_sim._trial.design import Design
+from onphase_sim.emulators._catalog import EMULATORS, emulator_class
+from onphase_sim.emulators._subject import SubjectSettings
 
 HERE = Path(__file__).parent
 REFERENCE = runpy.run_path(str(HERE.parents[1] / "docs/make_reference.py"))
 ROLES = ("amplifier", "stimulator", "trigger")
+FILES = (RigConfig, Protocol, Limits, Simulation, Spec, CheckSpec, Study, Design, SubjectSettings)
+ANALYSES = {
+    "itpc": ItpcSettings,
+    "course": CourseSettings,
+    "preferred-phase": PreferredSettings,
+    "spectral-events": EventSettings,
+    "tep": TepSettings,
+    "network": NetworkSettings,
+    "pac": PacSettings,
+    "ica-coherence": IcaCoherenceSettings,
+    "coherence": CoherenceSettings,
+    "classify": ClassifySettings,
+}
+# What a driver writes or calls, though it begins with an underscore.
+HOOKS = {
+    devices.Device: ["_open", "_close"],
+    devices.BufferedAmplifier: ["_deliver", "_mark", "_fail"],
+    devices.Trigger: ["_emit", "_cancel", "_set_locked"],
+    devices.HostTimedTrigger: ["_pulse"],
+    Recording: ["_read"],
+}
+# The classes that programs build themselves, so that their arguments are promised too.
+BUILT = (
+    "OnphaseError AmplifierInfo Block Marker ClockMap Device DeviceContext ScriptedOperator "
+    "StimulatorInfo StimulatorStatus Placement Edge Train TriggerInfo Calibrator Estimator "
+    "Forecast FrontEnd Annotation Session Pulse VirtualLab LabUsbBackend"
+)
 
 
 def signature_lines(name, function):
     """A line for each argument: positional ones with their place, which must hold too."""
-    yield name
     keyword_only = False
     for place, argument in enumerate(REFERENCE["arguments"](function)):
         keyword_only |= argument.startswith("*")
-        if argument != "*":
+        if argument != "*" and not argument.startswith("_"):
             yield f"{name}({argument}=)" if keyword_only else f"{name}({place}: {argument})"
+
+
+def class_lines(name, kind):
+    yield from (f"{name} is {base.__name__}" for base in REFERENCE["public_bases"](kind))
+    if kind.__name__ in BUILT.split():
+        yield from signature_lines(name, kind)
+    for member in REFERENCE["members"](kind) + HOOKS.get(kind, []):
+        yield f"{name}.{member}"
+        value = vars(kind)[member] if member[0] == "_" else inspect.getattr_static(kind, member, 0)
+        if inspect.isfunction(function := getattr(value, "__func__", value)):
+            yield from signature_lines(f"{name}.{member}", function)
 
 
 def key_lines(name, annotation):
@@ -44,29 +97,33 @@ def key_lines(name, annotation):
 
 
 def public_lines():
+    seen = set()
     for package in REFERENCE["PACKAGES"]:
         for name, thing in REFERENCE["public_names"](package):
             yield f"{package}.{name}"
-            if inspect.isfunction(thing):
+            if id(thing) not in seen and inspect.isfunction(thing):
                 yield from signature_lines(f"{package}.{name}", thing)
-            elif inspect.isclass(thing):
-                for member in REFERENCE["members"](thing):
-                    value = inspect.getattr_static(thing, member, None)
-                    function = getattr(value, "__func__", value)
-                    yield f"{package}.{name}.{member}"
-                    if inspect.isfunction(function):
-                        yield from signature_lines(f"{package}.{name}.{member}", function)
+            elif id(thing) not in seen and inspect.isclass(thing):
+                yield from class_lines(f"{package}.{name}", thing)
+            seen.add(id(thing))
     for name, command in REFERENCE["commands"]():
         yield name
         options = (option for each in command.params for option in each.opts + each.secondary_opts)
         yield from (f"{name} {option}" for option in options if option.startswith("-"))
     yield from (f"protocol {name}" for name in protocol_names())
-    for kind in (*ROLES, "rig", "estimator"):
+    for kind in (*ROLES, "rig", "estimator", "outlet", "finder", "transport"):
         ours = [name for name in plugin_names(kind) if name != "textamp"]
         yield from (f"{kind} {name}" for name in ours)
-        for name in ours if kind in ROLES else []:
-            yield from key_lines(f"key {kind} {name}", load_plugin(kind, name).settings_model)
-    for model in (RigConfig, Protocol, Limits, Simulation, Spec, CheckSpec, Study):
+        for name in ours if kind in (*ROLES, "estimator") else []:
+            plugin = load_plugin(kind, name)
+            model = plugin.Options if kind == "estimator" else plugin.settings_model
+            yield from key_lines(f"key {kind} {name}", model)
+    for name in EMULATORS:
+        yield f"emulator {name}"
+        yield from key_lines(f"key emulator {name}", emulator_class(name).settings_model)
+    for name in METHODS:
+        yield from key_lines(f"key analyze {name}", ANALYSES[name])
+    for model in FILES:
         yield from key_lines(f"key {model.__name__}", model)
 
 

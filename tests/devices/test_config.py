@@ -2,6 +2,7 @@ import pytest
 
 from onphase.control import load_protocol
 from onphase.devices import OnphaseError, Rig, load_rig
+from onphase.devices._text import read_text
 
 PROTOCOL = 'base = "demo"\nname = "µ"\n\n[blocks]\ntrains = 3\ntiming = "unsync"\n'
 
@@ -88,3 +89,26 @@ def test_paths_count_from_the_file_that_names_them(tmp_path):
     assert load_rig(tmp_path / "mine.toml").limits == str(tmp_path / "lab/ours.toml")
     (tmp_path / "lab/mu.toml").write_text('base = "demo"\n[targeting]\nweights = "mu.csv"\n')
     assert load_protocol(tmp_path / "lab/mu.toml").targeting.weights == str(tmp_path / "lab/mu.csv")
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("Иванов", "cp1251"),
+        ("Łukasz", "cp1250"),
+        ("Małgorzata", "cp1250"),
+        ("Müller", "mac-roman"),
+        ("Müller", "cp850"),
+        ("田中", "shift-jis"),
+    ],
+)
+def test_another_code_page_is_refused_and_not_misread(tmp_path, text, encoding):
+    (tmp_path / "t.csv").write_bytes(f"person\r\n{text}".encode(encoding))
+    with pytest.raises(OnphaseError, match=r"line 2.*UTF-8"):
+        read_text(tmp_path / "t.csv")
+
+
+def test_western_text_is_read_from_its_code_page(tmp_path):
+    text = "Müller, Conceição; Öztürk O’Brien „Größe“ 5 µV, 90°, cm², 3 × 4 – Åsa"  # noqa: RUF001
+    (tmp_path / "t.csv").write_bytes(text.encode("cp1252"))
+    assert read_text(tmp_path / "t.csv") == text

@@ -13,8 +13,8 @@ import pytest
 
 from emulators.harness import PATIENT, driver, joined, markers_in, ramp, read_until, wait_until
 from onphase.devices import DeviceTimeoutError, DeviceUnavailableError, UsageError, load_rig
-from onphase_drivers import LslMarkerOutlet
 from onphase_drivers._lsl_library import LOOPBACK_CONFIG, load_lsl
+from onphase_drivers._lsl_outlet import LslMarkerOutlet
 
 
 @pytest.fixture

@@ -87,6 +87,14 @@ async def test_a_late_wake_refuses_and_never_fires(bench, monkeypatch):
     assert bench.edges == []
 
 
+async def test_no_edge_follows_one_whose_port_stalled(bench, monkeypatch):
+    async with bench.driver(bench.add("serial-ttl")) as trigger:
+        now, skipped = trigger.clock.now, []
+        monkeypatch.setattr(trigger.clock, "now", lambda: now() + sum(skipped))
+        monkeypatch.setattr(trigger, "_pulse", lambda dry: skipped.append(99.99))
+        assert await emit(trigger, (0.0, 100.0), dry=True) == [Outcome.UNKNOWN, CANCELLED]
+
+
 async def test_a_box_gets_exactly_one_byte_for_each_level(bench):
     emulator = bench.add("serial-ttl")
     received = bytearray()

@@ -22,11 +22,11 @@ def test_the_command_prints_tables_and_leaves_a_figure(cli, tmp_path):
     files = [write(tmp_path / f"p{seed}_raw.fif", person(40, seed=seed)[0]) for seed in (0, 1)]
     short = write(tmp_path / "short_raw.fif", person(10)[0])
     chosen = ["--estimator", "learned", "--estimator", "etp:tune=false"]
-    done = cli("bench", *files, short, *chosen, "--instants", 200, "--horizons", "0,100")
+    done = cli("bench", *files, short, *chosen, "--instants", 200, "--horizons-ms", "0,100")
     assert done.status == 0
     assert "Gated, behind learned" in done.out
     assert "Skipped" in done.out
-    folder = tmp_path / "runs" / "bench-001"
+    (folder,) = (tmp_path / "benches").iterdir()
     result = json.loads((folder / "bench.json").read_text())
     learned, etp = result["estimators"].values()
     assert learned["gated_deg"][0] < learned["all_deg"][0] < learned["all_deg"][1] < 60
@@ -53,8 +53,8 @@ def test_json_for_one_recording_with_missing_samples(cli, tmp_path):
         ([], "does not exist"),
         (["--estimator", "eht"], "Did you mean 'echt'"),
         (["--band", "8"], "band_hz"),
-        (["--horizons", "soon"], "--horizons"),
-        (["--horizons", "-5"], "between 0 and 500"),
+        (["--horizons-ms", "soon"], "--horizons-ms"),
+        (["--horizons-ms", "-5"], "between 0 and 500"),
     ],
 )
 def test_bad_usage(cli, arguments, message):

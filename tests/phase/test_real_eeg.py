@@ -20,14 +20,16 @@ def files(data_dir):
 
 
 def test_learned_meets_its_targets_and_knows_its_errors(files):
-    score = benchmark_estimators(files, ["learned"], horizons_ms=[0, 10, 24]).estimators["learned"]
+    score = benchmark_estimators(files, ["learned"], horizons_s=[0, 0.01, 0.024]).estimators[
+        "learned"
+    ]
     assert np.less_equal(score.gated_deg, [16.5, 19.5, 24]).all()
     assert all(0.85 <= share <= 0.95 for share in score.coverage + score.gated_coverage)
 
 
 def test_the_published_methods_are_no_straw_men_and_learned_is_ahead(files):
     most = {"learned": 19.5, "state-space": 26.3, "echt": 28, "ar": 33, "etp": 44}
-    result = benchmark_estimators(files[1::3], list(most), horizons_ms=[10], instants=800)
+    result = benchmark_estimators(files[1::3], list(most), horizons_s=[0.01], instants=800)
     assert result.best == "learned"
     for name, score in list(result.estimators.items())[1:]:
         assert score.gated_deg[0] <= most[name]

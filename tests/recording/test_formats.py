@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 from onphase import open_recording
 from onphase.devices import InputError, find_channel
+from onphase.devices._units import microvolts_per
 from onphase.recording import _xdf
-from onphase.recording._formats.conventions import microvolts_per
 
 
 @pytest.fixture(scope="module")

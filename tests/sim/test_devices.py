@@ -17,7 +17,7 @@ from onphase.devices import (
     UsageError,
     load_rig,
 )
-from onphase_sim import World
+from onphase_sim._world import World
 from sim.sim_helpers import on_rig
 
 

@@ -6,9 +6,10 @@ import pydantic
 import pytest
 
 from onphase.devices import load_rig
-from onphase_sim import Simulation, World
 from onphase_sim._body import sources
 from onphase_sim._hardware import settings
+from onphase_sim._simulation import Simulation
+from onphase_sim._world import World
 
 DOCS = Path(__file__).parents[2] / "docs"
 

@@ -11,9 +11,10 @@ from scipy import stats
 from onphase.devices import DeviceUnavailableError, OnphaseError, StreamEndedError, UsageError
 from onphase.phase._reference import phase_at, reference_analytic
 from onphase.recording import open_recording
-from onphase_sim import World, synthesize
+from onphase_sim import synthesize
 from onphase_sim._hardware.delay import Delay
 from onphase_sim._hardware.settings import AmplifierSettings
+from onphase_sim._world import World
 
 EXACT = {"drift_ppm": 0, "jitter_s": 0, "channels": ["F3"]}
 FILTER_DELAY_S = 2.613126 / (2 * np.pi * 300)  # a Butterworth filter's, of order 4

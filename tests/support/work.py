@@ -1,6 +1,7 @@
 """Cases for the sweep's engine, in a module that its worker processes can import."""
 
 import os
+import threading
 from pathlib import Path
 
 
@@ -11,3 +12,8 @@ def square(folder, case):
     if case["x"] == 5:
         os._exit(1)
     return {"y": case["x"] ** 2}
+
+
+def endless(shared, case):
+    print("working", flush=True)
+    threading.Event().wait()

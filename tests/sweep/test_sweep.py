@@ -1,6 +1,8 @@
 import os
 import re
 import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -30,7 +32,7 @@ def write_study(folder, triggers=10, **study):
 def test_a_failure_or_a_death_costs_only_its_case_and_a_second_go_resumes(tmp_path):
     def go():
         cases = [{"x": x} for x in range(7)]
-        return run_cases(square, str(tmp_path), cases, tmp_path / "journal", workers=2)
+        return run_cases(square, str(tmp_path), cases, tmp_path / "out", workers=2)
 
     first = go()
     assert [result.values.get("y") for result in first] == [0, 1, 4, None, 16, None, 36]
@@ -38,10 +40,27 @@ def test_a_failure_or_a_death_costs_only_its_case_and_a_second_go_resumes(tmp_pa
     assert "died" in first[5].error
     for mark in tmp_path.glob("ran-*"):
         mark.unlink()
-    journal = (tmp_path / "journal").read_text()
-    (tmp_path / "journal").write_text(journal.replace('{"y": 16}}', '{"y": 1'))
+    journal = (tmp_path / "out/journal.jsonl").read_text()
+    (tmp_path / "out/journal.jsonl").write_text(journal.replace('{"y": 16}}', '{"y": 1'))
     assert go() == first
     assert {mark.name.split("-")[1] for mark in tmp_path.glob("ran-*")} == {"3", "4", "5"}
+
+
+def test_a_worker_ends_when_its_parent_is_killed(tmp_path):
+    program = (
+        "from pathlib import Path; from support.work import endless;"
+        "from onphase_sim._sweep.engine import run_cases;"
+        f"run_cases(endless, None, [{{}}], Path({str(tmp_path)!r}), workers=1)"
+    )
+    with subprocess.Popen(
+        [sys.executable, "-c", program],
+        cwd=Path(__file__).parents[1],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+    ) as parent:
+        assert parent.stdout.readline().strip() == b"working"
+        parent.kill()
+        assert parent.stdout.read() == b""  # the pipe ends only once the worker has let go of it
 
 
 def test_it_says_how_much_a_spec_can_bear(cli, tmp_path):

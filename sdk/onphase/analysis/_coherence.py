@@ -12,7 +12,6 @@ from pydantic import Field
 from scipy import fft, signal, sparse
 
 from onphase.analysis._cohort import (
-    Names,
     cells,
     electrode,
     paired,
@@ -22,13 +21,14 @@ from onphase.analysis._cohort import (
     shared_electrodes,
 )
 from onphase.analysis._decisions import Decide, Decisions, numbered
-from onphase.analysis._inputs import Session, load_sessions
+from onphase.analysis._inputs import Session, blaming, load_sessions
 from onphase.analysis._montage import positions
 from onphase.analysis._preprocess import Eeg, downsample, rests
 from onphase.analysis._rejection import bad_channels, rejection_reasons
 from onphase.analysis._result import Analysis, Floats, Progress, Rows, resolve_settings
 from onphase.analysis._stats import adjust, paired_t
 from onphase.devices import InputError, Settings, UsageError
+from onphase.devices._settings import Names
 
 BANDS_HZ = {"delta": (1.0, 4.0), "theta": (4.0, 8.0), "alpha": (8.0, 13.0), "beta": (13.0, 30.0)}
 Derivation = tuple[str, str]
@@ -45,7 +45,7 @@ class CoherenceSettings(Settings):
     channels: Names = ()
     pairs: Names = ()
     reject_uv: float = Field(default=200.0, gt=0)
-    least_s: float = Field(default=120.0, ge=10)
+    min_clean_s: float = Field(default=120.0, ge=10)
     overrides: Path | None = None
 
 
@@ -143,7 +143,7 @@ def measure_rests(
     channels = list(dict.fromkeys(itertools.chain(*montage)))
     decisions, usable, listed = Decisions(how.overrides), [], []
     for at, session in enumerate(sessions):
-        with session.blamed():
+        with blaming(session):
             recording = session.recording()
             spans = rests(session, recording, how.pulses)
             for condition, span in spans:
@@ -167,7 +167,7 @@ def measure_rests(
             progress(at + 1, len(sessions))
     if not usable:
         raise InputError(
-            f"No recording is fit for use. {notes[-1]}", "See least_s, reject_uv and channels."
+            f"No recording is fit for use. {notes[-1]}", "See min_clean_s, reject_uv and channels."
         )
     tables = {"recordings": listed, "cleaning": decisions.finish()}
     return RestingCoherence(montage, usable, tables, notes)
@@ -199,10 +199,10 @@ def _clean_epochs(
             return epochs[:0], f"{eeg.channels[int(np.argmin(good))]} is a bad electrode"
         reasons = rejection_reasons(epochs, eeg.sfreq, how.reject_uv)
         epochs = epochs[decide("epoch", numbered(reasons.tolist()))]
-    if _EPOCH_S * len(epochs) < how.least_s:
+    if _EPOCH_S * len(epochs) < how.min_clean_s:
         return (
             epochs,
-            f"it has {_EPOCH_S * len(epochs):g} s of clean EEG, of {how.least_s:g} needed",
+            f"it has {_EPOCH_S * len(epochs):g} s of clean EEG, of {how.min_clean_s:g} needed",
         )
     return epochs, None
 

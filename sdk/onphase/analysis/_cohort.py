@@ -4,22 +4,18 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator
+from pydantic import AfterValidator
 
-from onphase.analysis._inputs import Session
+from onphase.analysis._inputs import Session, blaming
 from onphase.analysis._montage import positions
 from onphase.analysis._result import Floats
 from onphase.analysis._surrogates import SurrogateTest, against_surrogates, sign_flips
 from onphase.devices import InputError
 from onphase.devices._channels import channel_key, require_channel
+from onphase.devices._settings import Names
 from onphase.recording import Recording
 
 _EARS = ("A1", "A2")  # mostly the reference, or the difference between two
-
-
-def split_commas(value: Any) -> Any:
-    """Text as the list that it spells."""
-    return [part.strip() for part in value.split(",")] if isinstance(value, str) else value
 
 
 def _two_labels(labels: tuple[str, ...]) -> tuple[str, ...]:
@@ -29,8 +25,6 @@ def _two_labels(labels: tuple[str, ...]) -> tuple[str, ...]:
     return folded
 
 
-Names = Annotated[tuple[str, ...], BeforeValidator(split_commas)]
-"""A list, or text with commas."""
 Pair = Annotated[Names, AfterValidator(_two_labels)]
 
 
@@ -43,7 +37,7 @@ def shared_electrodes(sessions: Sequence[Session], notes: list[str]) -> tuple[st
     """The EEG channels that have a known place and that every session has."""
     each: list[list[str]] = []
     for session in sessions:
-        with session.blamed():
+        with blaming(session):
             recording = session.recording()
             each.append([electrode(recording.channels[at]) for at in recording.eeg_indices])
     every = list(dict.fromkeys(name for names in each for name in names))

@@ -12,9 +12,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from onphase.devices import InputError, Samples, UsageError
+from onphase.devices import InputError, UsageError
 from onphase.recording import Annotation, Recording, Run, open_recording, open_run
-from onphase.recording._recording import VOLTAGE_KINDS, LoadedRecording
+from onphase.recording._recording import LoadedRecording
 from onphase.recording._tables import Row, read_table
 
 _LABELS = ("person", "group", "condition")
@@ -33,7 +33,7 @@ class Session:
     condition: str | None = None
     name: str = ""
     """What results call it. By default its path."""
-    row: Row | None = field(default=None, repr=False, compare=False)
+    _row: Row | None = field(default=None, repr=False, compare=False)
     """Its line in the table of sessions, with any further columns."""
 
     @classmethod
@@ -74,7 +74,7 @@ class Session:
         if isinstance(self.source, Recording):
             return self.source
         if hasattr(self.source, "first_samp"):
-            return _RawRecording(self.source)
+            return _from_raw(self.source)
         raise UsageError(
             f"A {type(self.source).__name__} cannot be analysed as a recording.",
             "Give a path, a Run, a Recording, an MNE Raw, or Session.from_array(...).",
@@ -85,38 +85,28 @@ class Session:
         labels = {"person": self.person, "day": self.day, "group": self.group}
         return {"session": self.name, **labels, "condition": self.condition}
 
-    @contextlib.contextmanager
-    def blamed(self) -> Iterator[None]:
-        """Put its name on an input error, since it may be one session among hundreds."""
-        try:
-            yield
-        except InputError as error:
-            if self.name in error.message:
-                raise
-            raise InputError(f"{self.name}: {error.message}", error.hint) from error
+
+@contextlib.contextmanager
+def blaming(session: Session) -> Iterator[None]:
+    """Put a session's name on an input error, since it may be one among hundreds."""
+    try:
+        yield
+    except InputError as error:
+        if session.name in error.message:
+            raise
+        raise InputError(f"{session.name}: {error.message}", error.hint) from error
 
 
-class _RawRecording(Recording):
+def _from_raw(raw: Any) -> Recording:
     """An MNE `Raw`, read as needed. The channels that it marks as bad are not EEG here."""
+    from onphase.recording._formats.common import MneRecording
 
-    def __init__(self, raw: Any) -> None:
-        self._raw = raw
-        kinds = raw.get_channel_types()
-        self._scales = np.array([[1e6 if kind in VOLTAGE_KINDS else 1.0] for kind in kinds])
-        self.path, self.channels = Path("raw"), tuple(raw.ch_names)
-        self.kinds = tuple(
-            "misc" if name in raw.info["bads"] else kind
-            for name, kind in zip(self.channels, kinds, strict=True)
-        )
-        self.sfreq, self.n_samples = float(raw.info["sfreq"]), int(raw.n_times)
-        self.markers = tuple(
-            Annotation(float(each["onset"] - raw.first_time), str(each["description"]))
-            for each in raw.annotations
-        )
-
-    def _read(self, start: int, stop: int) -> Samples:
-        volts = self._raw.get_data(start=start, stop=stop, verbose="error")
-        return np.ascontiguousarray((volts * self._scales).T, np.float32)
+    recording = MneRecording(Path("raw"), raw)
+    recording.kinds = tuple(
+        "misc" if name in raw.info["bads"] else kind
+        for name, kind in zip(recording.channels, recording.kinds, strict=True)
+    )
+    return recording
 
 
 def load_sessions(inputs: Any, table: str | Path | None = None) -> list[Session]:
@@ -174,7 +164,7 @@ def _read_sessions(table: Path) -> list[Session]:
     for row, labels in zip(rows, read_labels(rows), strict=True):
         name = row.text("file")
         path = table.parent / name.replace("\\", "/")
-        sessions.append(Session(path, **labels, name=name, row=row))
+        sessions.append(Session(path, **labels, name=name, _row=row))
     return sessions
 
 

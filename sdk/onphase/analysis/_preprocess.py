@@ -15,6 +15,7 @@ from onphase.analysis._pulses import find_pulses
 from onphase.analysis._result import Floats, Progress
 from onphase.devices import InputError, Samples
 from onphase.devices._channels import require_channel
+from onphase.devices._settings import split_commas
 from onphase.recording import Recording
 
 Repair = Callable[[Samples, int], None]
@@ -140,7 +141,7 @@ def rereference(samples: NDArray[Any], channels: Sequence[str], reference: str) 
         return samples
     if reference.lower() == "average":
         return np.asarray(samples - samples.mean(axis=-1, keepdims=True))
-    picks = [require_channel(name.strip(), channels) for name in reference.split(",")]
+    picks = [require_channel(name, channels) for name in split_commas(reference)]
     return np.asarray(samples - samples[..., picks].mean(axis=-1, keepdims=True))
 
 

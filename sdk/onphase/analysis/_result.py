@@ -27,14 +27,14 @@ class Analysis:
     headline: str
     tables: dict[str, Rows]
     """Tidy tables by name. The first is the main one."""
-    choices: dict[str, Any]
+    settings: dict[str, Any]
     """Every setting, as it was used."""
     notes: list[str] = field(default_factory=list)
     """What was odd about the data, and what was made of it."""
     summary: dict[str, Any] = field(default_factory=dict)
     """The few figures that a script would want, as plain data."""
-    arrays: dict[str, Any] = field(default_factory=dict, repr=False)
-    """What the figures need and no table holds. It is not saved, and may change."""
+    _arrays: dict[str, Any] = field(default_factory=dict, repr=False)
+    """What the figures need and no table holds."""
 
 
 def resolve_settings(model: type[_S], given: Mapping[str, Any] | None, method: str) -> _S:

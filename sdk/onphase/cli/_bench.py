@@ -28,11 +28,15 @@ def command(
             metavar="NAME|FILE", help="frontal, occipital, c3-hjorth, c4-hjorth or a file."
         ),
     ] = None,
-    reference: Annotated[str, typer.Option(metavar="NAME|none")] = "auto",
+    reference: Annotated[
+        str, typer.Option(metavar="NAME|none", help="The target signal's reference.")
+    ] = "auto",
     band: Annotated[
         str, typer.Option(metavar="NAME|LOW,HIGH", help="theta, alpha, mu, beta, or edges in Hz.")
     ] = "alpha",
-    horizons: Annotated[str, typer.Option(metavar="MS,...")] = "0,10,24,50,100",
+    horizons_ms: Annotated[
+        str, typer.Option(metavar="MS,...", help="How far ahead to forecast.")
+    ] = "0,10,24,50,100",
     instants: Annotated[
         int, typer.Option(min=20, max=1_000_000, help="Forecasts for each file.")
     ] = 2000,
@@ -41,7 +45,7 @@ def command(
     ] = True,
     out: Annotated[
         Path | None,
-        typer.Option(metavar="DIR", help="For bench.json and bench.png. By default a new folder."),
+        typer.Option(metavar="DIR", help="A new folder.  [default: benches/TIME-estimators]"),
     ] = None,
     seed: SeedOption = 0,
     as_json: JsonFlag = False,
@@ -50,6 +54,7 @@ def command(
     from onphase.devices._settings import parse_assignments, parse_settings
     from onphase.phase import Targeting
     from onphase.qa._bench import benchmark_estimators
+    from onphase.recording._run import create_folder, require_unused
     from onphase.report._bench import bench_text, write_bench
 
     table: dict[str, Any] = {"reference": reference, "weights": weights}
@@ -62,15 +67,14 @@ def command(
         name, *options = label.split(":")
         changes = {"estimator": name, "options": parse_assignments(options)}
         chosen[label.lower()] = shared.model_copy(update=changes)
-    folder = out or _new_folder()
-    if folder.is_file() or (folder / "bench.json").exists():
-        raise UsageError(f"{folder} is a file, or holds a benchmark already.", "Choose another.")
+    if out:
+        require_unused(out)
     with progress_bar("Benchmarking") as progress:
         result = benchmark_estimators(
             files,
             chosen or None,
             targeting=shared,
-            horizons_ms=sorted(set(_numbers(horizons, "--horizons"))),
+            horizons_s=sorted({ms / 1000 for ms in _numbers(horizons_ms, "--horizons-ms")}),
             instants=instants,
             noise_floor=noise_floor,
             seed=seed,
@@ -79,9 +83,10 @@ def command(
     # The tables come first, so that a full disk does not lose minutes of work.
     if not as_json:
         console().print(bench_text(result))
+    folder = create_folder(out, "estimators", Path("benches"))
     write_bench(result, folder)
     if as_json:
-        print_json(result.as_dict() | {"folder": str(folder)})
+        print_json(result.describe() | {"path": str(folder)})
     else:
         console().print(f"The figure and the figures as JSON are in {folder}", soft_wrap=True)
 
@@ -95,10 +100,3 @@ def _numbers(text: str, option: str) -> list[float]:
         return [float(each) for each in text.split(",")]
     except ValueError:
         raise UsageError(f"{option} takes numbers with commas between, not '{text}'.") from None
-
-
-def _new_folder() -> Path:
-    number = 1
-    while (folder := Path("runs") / f"bench-{number:03}").exists():
-        number += 1
-    return folder

@@ -2,12 +2,13 @@
 
 import contextlib
 import json
-import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Annotated, Any
 
 import typer
 from rich.console import Console
+
+from onphase.devices._plain import plain
 
 JsonFlag = Annotated[
     bool, typer.Option("--json", help="Print one JSON object on standard output, and nothing else.")
@@ -26,17 +27,7 @@ def console(*, stderr: bool = False) -> Console:
 
 def print_json(result: Mapping[str, Any]) -> None:
     """Print one line of strict JSON, with null for what is not a number."""
-    print(json.dumps(_plain(result), allow_nan=False, default=str), flush=True)
-
-
-def _plain(value: Any) -> Any:
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    print(json.dumps(plain(result), allow_nan=False, default=str), flush=True)
 
 
 @contextlib.contextmanager

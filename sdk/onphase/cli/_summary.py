@@ -40,11 +40,13 @@ def print_pairs(pairs: list[tuple[str, str]]) -> None:
 
 
 def _rows(run: "Run") -> list[tuple[str, str]]:
+    from onphase.devices import Outcome
+
     summary, accuracy = run.summary, run.summary["accuracy"]
     undelivered = [
         f"{count} {outcome}"
         for outcome, count in summary["outcomes"].items()
-        if outcome not in ("observed", "acknowledged")
+        if not Outcome(outcome).delivered
     ]
     pulses = f"{summary['pulses']}{', all dry' * bool(summary['dry'] and summary['pulses'])}"
     rows = [

@@ -13,7 +13,7 @@ from onphase.control._setup import Setup
 from onphase.control._steady import Durations
 from onphase.control._stream import LAZY_READ_S, Stream
 from onphase.control._supervisor import COUNT_SETTLES_S, Supervisor
-from onphase.devices import Block, DeviceError, OnphaseError, Outcome, Placement, Rig, Train
+from onphase.devices import Block, DeviceError, OnphaseError, Placement, Rig, Train
 from onphase.devices._random import random_stream
 from onphase.devices._trigger import TOO_LATE
 from onphase.phase import Hold, Tracker
@@ -268,7 +268,7 @@ class Conductor:
         self._stream.eager_from = math.inf
         edges = await self._supervisor.fire(train, report)
         self.controller.rest()
-        sent = [edge for edge in edges if edge.outcome not in (Outcome.REFUSED, Outcome.CANCELLED)]
+        sent = [edge for edge in edges if edge.outcome.sent]
         if not sent:
             self.controller.expect_pulses(-math.inf, -math.inf)
             if edges[0].reason == TOO_LATE:

@@ -27,7 +27,7 @@ class _Pulse:
 
     @property
     def was_sent(self) -> bool:
-        return self.outcome not in (Outcome.REFUSED, Outcome.CANCELLED)
+        return self.outcome is None or self.outcome.sent
 
 
 class Ledger:
@@ -81,7 +81,7 @@ class Ledger:
             pulse.outcome, pulse.reason = edge.outcome, edge.reason or None
             self.missed += edge.outcome is Outcome.MISSED
             self._log(pulse)
-            if edge.outcome in (Outcome.OBSERVED, Outcome.ACKNOWLEDGED):
+            if edge.outcome.delivered:
                 self._publish(trial_type, pulse.due_at + late_s)
 
         return report
@@ -155,7 +155,7 @@ class Ledger:
             pulse.outcome, pulse.reason = Outcome.MISSED, "no loopback marker came"
             self.missed += 1
             self._log(pulse)
-        if pulse.outcome in (Outcome.OBSERVED, Outcome.ACKNOWLEDGED):
+        if pulse.outcome and pulse.outcome.delivered:
             self._recorder.mark(pulse.onset, pulse.trial_type)
 
     def _in_gap(self, onset: float) -> bool:

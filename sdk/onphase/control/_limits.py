@@ -10,6 +10,7 @@ from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 from onphase.devices import Settings, UsageError
 from onphase.devices._settings import (
     Table,
+    find_file,
     find_key,
     merge_tables,
     parse_settings,
@@ -91,11 +92,8 @@ def load_limits(limits: str | Path = "cautious", folder: Path = Path()) -> Limit
 
 
 def _locate(limits: str | Path, folder: Path) -> Path:
-    if isinstance(limits, str) and limits.lower() in _NAMES:
-        return _BUILT_IN / f"{limits.lower()}.toml"
-    if (folder / limits).is_file() or Path(limits).suffix:
-        return folder / limits
-    raise UsageError(f"There are no limits named '{limits}'.", suggest(str(limits), _NAMES))
+    file = find_file(limits, folder, _NAMES, "set of limits")
+    return file or _BUILT_IN / f"{str(limits).lower()}.toml"
 
 
 def _resolve(file: Path) -> Table:

@@ -6,16 +6,16 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from onphase.devices import InputError, Settings, UsageError
+from onphase.devices import InputError, Settings
 from onphase.devices._settings import (
     Table,
     anchor_paths,
+    find_file,
     find_key,
     merge_tables,
     parse_settings,
     read_toml,
     set_dotted,
-    suggest,
 )
 from onphase.phase import Targeting
 
@@ -121,14 +121,8 @@ def load_protocol(
 
 
 def _locate(protocol: str | Path, folder: Path) -> Path:
-    if isinstance(protocol, str) and protocol.lower() in protocol_names():
-        return _BUILT_IN / f"{protocol.lower()}.toml"
-    if (folder / protocol).is_file() or Path(protocol).suffix:
-        return folder / protocol
-    raise UsageError(
-        f"'{protocol}' is neither a built-in protocol nor a file.",
-        suggest(str(protocol), protocol_names()),
-    )
+    file = find_file(protocol, folder, protocol_names(), "protocol")
+    return file or _BUILT_IN / f"{str(protocol).lower()}.toml"
 
 
 def _resolve(protocol: str | Path | Mapping[str, Any], folder: Path, depth: int) -> Table:

@@ -103,9 +103,10 @@ class Supervisor:
         return await asyncio.shield(self._emission)
 
     async def inspect(self) -> bool:
-        """Read the stimulator's state. Raises on a fault, and says if it disarmed itself."""
+        """Raise on a fault of either device, and say if the stimulator disarmed itself."""
         if self._intensity is None:
             return False
+        self._trigger.raise_if_failed()
         disarms, quiet_from, was_idle = self._disarms, self._quiet_from, self._is_idle()
         async with self._line, self._deadline(_ANSWER_S, "did not give its status"):
             self.status = await self._stimulator.status()
@@ -128,7 +129,7 @@ class Supervisor:
             edges = await self._trigger.emit(train, report)
         if train.dry:
             return edges
-        sent = [edge for edge in edges if edge.outcome not in (Outcome.REFUSED, Outcome.CANCELLED)]
+        sent = [edge for edge in edges if edge.outcome.sent]
         if not sent:
             self._dose.take_back()
         else:

@@ -12,6 +12,7 @@ from onphase.devices._settings import (
     Settings,
     Table,
     anchor_paths,
+    find_file,
     find_key,
     merge_tables,
     parse_settings,
@@ -112,13 +113,7 @@ def load_rig(
 
 
 def _rig_file(rig: str | Path, folder: Path) -> Path | None:
-    if isinstance(rig, str) and rig.lower() in plugin_names("rig"):
-        return None
-    if (folder / rig).is_file() or Path(rig).suffix:
-        return folder / rig
-    raise UsageError(
-        f"'{rig}' is neither a built-in rig nor a file.", suggest(str(rig), plugin_names("rig"))
-    )
+    return find_file(rig, folder, plugin_names("rig"), "rig")
 
 
 def _resolve(rig: str | Path | Mapping[str, Any], folder: Path, depth: int) -> Table:

@@ -7,7 +7,7 @@ import tomllib
 import typing
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 import pydantic
 
@@ -30,6 +30,17 @@ def suggest(name: str, known: Iterable[str]) -> str:
     if nearest:
         return f"Did you mean '{by_folded[nearest[0]]}'?"
     return f"Choose from: {', '.join(names)}." if names else "There are none to choose from."
+
+
+def split_commas(given: Any) -> Any:
+    """Text as the list that it spells, so that `--set channels=A,B` works."""
+    if isinstance(given, str):
+        return [part.strip() for part in given.split(",") if part.strip()]
+    return given
+
+
+Names = Annotated[tuple[str, ...], pydantic.BeforeValidator(split_commas)]
+"""A list, or text with commas."""
 
 
 class Settings(pydantic.BaseModel):
@@ -117,6 +128,17 @@ def _line_of(source: str | Path, key: str) -> str:
     pattern = re.compile(rf"\s*\[*(?:[\w-]+\.)*{re.escape(key)}\s*[=\]]", re.IGNORECASE)
     lines = [n for n, text in enumerate(read_text(source).split("\n"), 1) if pattern.match(text)]
     return f", line {lines[0]}" if len(lines) == 1 else ""
+
+
+def find_file(name: str | Path, folder: Path, built_in: Iterable[str], what: str) -> Path | None:
+    """The file that a name means, starting from a folder, or None if it is a built-in one's."""
+    if isinstance(name, str) and name.lower() in built_in:
+        return None
+    if (folder / name).is_file() or Path(name).suffix:
+        return folder / name
+    raise UsageError(
+        f"'{name}' is neither a built-in {what} nor a file.", suggest(str(name), built_in)
+    )
 
 
 def read_toml(path: Path) -> Table:

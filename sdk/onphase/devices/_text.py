@@ -9,6 +9,11 @@ from onphase.devices._errors import InputError
 MAX_TEXT_BYTES = 64 * 2**20
 
 _NOT_IN_1252 = re.compile(rb"[\x81\x8d\x8f\x90\x9d]")
+# Read as Windows-1252, other code pages give runs of accents, and signs or capitals within words.
+_NOT_WESTERN = re.compile(
+    r"[\x80-\x9f]|[^\x00-\x7f\xa0–—…]{3}|[£¥][a-z]|[a-z][À-ÖØ-ÞŠŽŸŒ]"
+    r"|[A-Za-z][¢-©«-¯¶¸¹³»-¿‚ƒ„†‡ˆ‰‹›˜™”ŠŽŸ][a-z]|[‚ƒ„†‡ˆ‰‹‘’“”•˜™›]{2}"  # noqa: RUF001
+)
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -19,8 +24,11 @@ _MARKS = (
 )
 
 
-def read_text(path: Path) -> str:
-    """The file's text with plain line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
+def read_text(path: Path, *, any_code_page: bool = False) -> str:
+    """The file's text with plain line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252.
+
+    What looks like another code page is refused, unless a device wrote it: `any_code_page`.
+    """
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_TEXT_BYTES + 1)
@@ -34,7 +42,22 @@ def read_text(path: Path) -> str:
         raise InputError(f"{path} is not text in a known encoding.", "Save it as UTF-8.") from error
     if "\0" in text:
         raise InputError(f"{path} is not a text file.")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    # Only a code page gives one character for each byte, with some of them beyond ASCII.
+    is_guess = len(text) == len(raw) and not text.isascii()
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    if is_guess and not any_code_page:
+        _require_western(path, text)
+    return text
+
+
+def _require_western(path: Path, text: str) -> None:
+    for number, line in enumerate(text.split("\n"), 1):
+        for word in re.split(r"[\t ,;]", line.partition("#")[0]):
+            if _NOT_WESTERN.search(word):
+                raise InputError(
+                    f"{path}, line {number}: {word[:40]!r} is in a code page that cannot be told.",
+                    "Save the file as UTF-8.",
+                )
 
 
 def decode_text(raw: bytes) -> str:

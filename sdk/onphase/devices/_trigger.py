@@ -33,6 +33,16 @@ class Outcome(enum.StrEnum):
     UNKNOWN = "unknown"
     """The rig failed at a moment when it may or may not have fired."""
 
+    @property
+    def sent(self) -> bool:
+        """Whether its edge may have been made. Limits count these."""
+        return self not in (Outcome.REFUSED, Outcome.CANCELLED)
+
+    @property
+    def delivered(self) -> bool:
+        """Whether the rig has it as having happened. Analyses count these."""
+        return self in (Outcome.OBSERVED, Outcome.ACKNOWLEDGED)
+
 
 @dataclass(frozen=True)
 class Train:
@@ -107,6 +117,9 @@ class Trigger(Device):
     async def _set_locked(self, locked: bool) -> None:
         """Tell the device, if it has a lock of its own."""
 
+    def raise_if_failed(self) -> None:
+        """Raise a `DeviceError` if it is known to be out of order. An armed run asks regularly."""
+
     @property
     def locked(self) -> bool:
         """Whether the fire line is out of reach."""
@@ -168,6 +181,26 @@ class Trigger(Device):
         return ""
 
 
+def refuse_late(train: Train, position: int, report: Report) -> bool:
+    """Report an edge for which the host woke too late, and say whether the train goes on."""
+    # Without its first pulse, a train would begin at a time that nobody chose.
+    for refused in range(len(train.offsets_s)) if position == 0 else [position]:
+        report(Edge(refused, Outcome.REFUSED, reason="the host woke too late"))
+    return position > 0
+
+
+def report_made(position: int, at: float, overran_s: float, report: Report) -> bool:
+    """Report an edge that the host has made, and say whether the train goes on.
+
+    After a stall the edge may have come at its end, and the next would follow it too closely.
+    """
+    if overran_s > _STALL_S:
+        report(Edge(position, Outcome.UNKNOWN, at, "the trigger's link stalled"))
+        return False
+    report(Edge(position, Outcome.ACKNOWLEDGED, at))
+    return True
+
+
 class HostTimedTrigger(Trigger):
     """A trigger with no timer: the host waits for each edge, and the driver writes `_pulse`."""
 
@@ -191,18 +224,13 @@ class HostTimedTrigger(Trigger):
                 return
             now = self.clock.now()
             if now - due > self.max_lateness_s:
-                # Without its first pulse, a train would begin at a time that nobody chose.
-                for refused in range(len(train.offsets_s)) if position == 0 else [position]:
-                    report(Edge(refused, Outcome.REFUSED, reason="the host woke too late"))
-                if position == 0:
-                    return
-                continue
-            await self._pulse(train.dry)
-            if self.clock.now() - now > _STALL_S + self.max_lateness_s:
-                # The next edge would follow this late one too closely.
-                report(Edge(position, Outcome.UNKNOWN, now, "the trigger's link stalled"))
+                goes_on = refuse_late(train, position, report)
+            else:
+                await self._pulse(train.dry)
+                overran_s = self.clock.now() - now - self.max_lateness_s
+                goes_on = report_made(position, now, overran_s, report)
+            if not goes_on:
                 return
-            report(Edge(position, Outcome.ACKNOWLEDGED, now))
 
     async def _wait_until(self, due: float) -> bool:
         """Whether the moment came without the train being stopped."""

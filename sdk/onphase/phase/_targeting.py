@@ -9,7 +9,7 @@ import pydantic
 from onphase.devices import InputError, Settings, UsageError, find_channel
 from onphase.devices._channels import require_channel
 from onphase.devices._registry import load_plugin
-from onphase.devices._settings import parse_settings, suggest
+from onphase.devices._settings import Names, parse_settings, suggest
 from onphase.phase._estimator import Estimator
 from onphase.phase._weights import FRONTAL, HJORTHS, MEANS, hjorth, read_weights
 
@@ -22,7 +22,7 @@ class Targeting(Settings):
     estimator: str = "learned"
     options: dict[str, Any] = pydantic.Field(default_factory=dict)
     """The estimator's own settings."""
-    channels: tuple[str, ...] = pydantic.Field(default=FRONTAL, min_length=1)
+    channels: Names = pydantic.Field(default=FRONTAL, min_length=1)
     """The target signal is their mean."""
     weights: str | dict[str, float] | None = None
     """In place of `channels`: a named spatial filter, a file of weights, or a table of them."""
@@ -36,13 +36,6 @@ class Targeting(Settings):
     """Be as choosy as this rate of single triggers, at least 1 s apart, allows."""
     retrain: bool = True
     """Fit again between scans, on the clean EEG seen since calibration too."""
-
-    @pydantic.field_validator("channels", mode="before")
-    @classmethod
-    def _split_channels(cls, given: Any) -> Any:
-        if isinstance(given, str):
-            return [name.strip() for name in given.split(",") if name.strip()]
-        return given
 
     @pydantic.field_validator("band_hz", mode="before")
     @classmethod

@@ -11,6 +11,7 @@ from scipy import stats
 
 from onphase.devices import InputError, UsageError
 from onphase.devices._registry import plugin_names
+from onphase.devices._settings import load_settings
 from onphase.phase import Targeting
 from onphase.phase._gate import fire_times
 from onphase.phase._targeting import load_estimator
@@ -18,7 +19,7 @@ from onphase.qa._bench_signal import BenchSignal
 from onphase.qa._bench_trial import CURVE_HORIZON_S, Floats, Forecasts, Trial, run_trials
 from onphase.recording import open_recording
 
-HORIZONS_MS = (0.0, 10.0, 24.0, 50.0, 100.0)
+HORIZONS_S = (0.0, 0.01, 0.024, 0.05, 0.1)
 RATES_PER_MIN = (10.0, 15.0, 20.0, 25.0, 30.0, 35.0, 40.0, 45.0, 50.0)
 GATED_SHARE = 0.25
 _MIN_DURATION_S = 20.0
@@ -66,24 +67,24 @@ class Benchmark:
     seed: int
     instants: int
     band_hz: tuple[float, float]
-    horizons_ms: list[float]
+    horizons_s: list[float]
     rates_per_min: list[float]
-    rate_horizon_ms: float
+    rate_horizon_s: float
     best: str
     estimators: dict[str, Score]
     """From the best to the worst."""
 
-    def as_dict(self) -> dict[str, Any]:
-        """The same as plain values."""
-        return asdict(self)
+    def describe(self) -> dict[str, Any]:
+        """The object that `bench.json` holds."""
+        return {"format_version": 1, **asdict(self)}
 
 
 def benchmark_estimators(
     files: Sequence[str | Path],
     estimators: Sequence[str] | Mapping[str, Targeting] | None = None,
     *,
-    targeting: Targeting | None = None,
-    horizons_ms: Sequence[float] = HORIZONS_MS,
+    targeting: Targeting | Mapping[str, Any] | None = None,
+    horizons_s: Sequence[float] = HORIZONS_S,
     instants: int = 2000,
     noise_floor: bool = True,
     seed: int = 0,
@@ -94,12 +95,11 @@ def benchmark_estimators(
     `estimators` are names, by default all that are installed, which share `targeting`. To compare
     options, give labels with a `Targeting` each. Files that are unfit are skipped and listed.
     """
-    targetings = _targetings(estimators, targeting or Targeting())
-    if not horizons_ms or not all(0 <= each <= 500 for each in horizons_ms):
+    targetings = _targetings(estimators, load_settings(Targeting, targeting, "the targeting"))
+    if not horizons_s or not all(0 <= each <= 0.5 for each in horizons_s):
         raise UsageError("Horizons must lie between 0 and 500 ms.")
     if instants < 20 or not files:
         raise UsageError("The benchmark needs at least one file and 20 instants.")
-    horizons_s = [each / 1000 for each in horizons_ms]
     results: list[dict[str, Trial]] = []
     recordings, skipped = [], []
     for done, file in enumerate(files):
@@ -134,9 +134,9 @@ def benchmark_estimators(
         seed=seed,
         instants=instants,
         band_hz=next(iter(targetings.values())).band_hz,
-        horizons_ms=list(horizons_ms),
+        horizons_s=list(horizons_s),
         rates_per_min=list(RATES_PER_MIN),
-        rate_horizon_ms=1000 * CURVE_HORIZON_S,
+        rate_horizon_s=CURVE_HORIZON_S,
         best=ranked[0],
         estimators={name: _score(by_name[name], gated[ranked[0]]) for name in ranked},
     )

@@ -25,7 +25,6 @@ from onphase.devices import (
 )
 
 _TEST_INTENSITY_PCT = 20.0
-_SENT = (Outcome.ACKNOWLEDGED, Outcome.OBSERVED)
 
 
 class ContractError(DeviceError):
@@ -207,7 +206,7 @@ async def reports_each_edge_once(trigger: Trigger) -> None:
         _require([edge.position for edge in edges] == [0, 1, 2], "It reported other edges.")
         if any(edge.outcome is Outcome.REFUSED for edge in edges):
             continue
-        _require(all(e.outcome in _SENT for e in edges), f"A dry train was {_outcomes(edges)}.")
+        _require(all(e.outcome.delivered for e in edges), f"A dry train was {_outcomes(edges)}.")
         for edge, offset_s in zip(edges, train.offsets_s, strict=True):
             _require(
                 edge.at is not None

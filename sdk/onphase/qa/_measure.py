@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from onphase.devices import Block, Outcome
+from onphase.devices import Block
 from onphase.devices._clock_map import lower_edge
 from onphase.qa._probe import AFTER_S, BEFORE_S, Emission, Observations
 from onphase.qa._scoring import Floats
@@ -83,7 +83,7 @@ def round_trips(
         due = [
             emission.train.start + emission.train.offsets_s[edge.position]
             for edge in emission.edges
-            if edge.outcome not in (Outcome.REFUSED, Outcome.CANCELLED)
+            if edge.outcome.sent
         ]
         came = [
             stream.earliest_arrival(m.index) for m in emission.markers if m.label.strip() == label

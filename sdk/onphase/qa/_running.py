@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from onphase.devices import Outcome
 from onphase.phase._reference import phase_at, reference_analytic, wrap
 from onphase.recording._recorder import EEG_STREAM, LOG_STREAM, SESSION_FILE, Record
 from onphase.recording._xdf import MAGIC, Tag, walk
@@ -62,7 +63,7 @@ class RunningErrors:
             record["record"] == "outcome"
             and record["pulse"] == 1
             and record["train"] in self._targets_deg
-            and record["outcome"] in ("observed", "acknowledged")
+            and Outcome(record["outcome"]).delivered
         ):
             self._onsets[record["train"]] = record["onset"]
 

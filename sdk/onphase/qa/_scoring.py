@@ -100,9 +100,7 @@ def spoilt_spans(run: Run, sfreq: float) -> list[tuple[float, float]]:
     return [(gap["onset"], gap["onset"] + gap["samples"] / sfreq) for gap in gaps] + [
         (event.onset, event.onset + _SPOILT_S)
         for event in run.events
-        if event.trial_type != "dry"
-        and event.onset is not None
-        and event.outcome not in ("refused", "cancelled")
+        if event.trial_type != "dry" and event.onset is not None and event.outcome.sent
     ]
 
 

@@ -28,7 +28,7 @@ class Verification:
     """What `verify` found. `describe` gives all of it as plain data."""
 
     runs: Sequence[Run]
-    scores: Sequence[Score | str]
+    _scores: Sequence[Score | str]
     """Each run's scored triggers, or why it has none."""
     findings: list[Finding] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
@@ -43,7 +43,7 @@ class Verification:
         """The verdict's reason, in a sentence or two."""
         accuracy = self.details["accuracy"]
         if accuracy is None:
-            return next(score for score in self.scores if isinstance(score, str))
+            return next(score for score in self._scores if isinstance(score, str))
         parts = [each.sentence for each in self.findings if each.verdict == self.verdict != "pass"]
         parts = parts or [f"Mean absolute error {accuracy['mean_abs_error_deg']:.1f}°."]
         parts.append(f"{accuracy['n']} triggers were scored, from the {accuracy['source']}.")
@@ -76,7 +76,7 @@ def verify(
         raise UsageError("Give one or more run folders, and each only once.")
     limits = load_settings(Spec, spec, "the spec").limits()
     result = Verification(opened, [score_run(run) for run in opened])
-    scored = [(r, s) for r, s in zip(opened, result.scores, strict=True) if isinstance(s, Score)]
+    scored = [(r, s) for r, s in zip(opened, result._scores, strict=True) if isinstance(s, Score)]
     errors = [(run, score.errors) for run, score in scored]
 
     intervals = {**_rate(opened), **_spacing(opened)}
@@ -91,7 +91,7 @@ def verify(
         "intervals": {name: dataclasses.asdict(each) for name, (each, _) in intervals.items()},
         "intervals_sample": sampling.unit if sampling else None,
         "wait_s": _waits(opened),
-        "runs": [_describe_run(*each) for each in zip(opened, result.scores, strict=True)],
+        "runs": [_describe_run(*each) for each in zip(opened, result._scores, strict=True)],
     }
     if scored:
         _add_accuracy(result, scored)
@@ -100,7 +100,7 @@ def verify(
         _add_rhythm(result, scored[0][0], surrogate)
     if scored and len(scored) < len(opened):
         left_out = f"{len(opened) - len(scored)} of {len(opened)}"
-        reason = next(score for score in result.scores if isinstance(score, str))
+        reason = next(score for score in result._scores if isinstance(score, str))
         result.findings.append(Finding("Runs not scored", left_out, "", "inconclusive", reason))
     return result
 

@@ -52,7 +52,7 @@ class Event:
     @property
     def delivered(self) -> bool:
         """Whether the rig has it as having happened."""
-        return self.outcome in (Outcome.OBSERVED, Outcome.ACKNOWLEDGED)
+        return self.outcome.delivered
 
 
 def format_events(events: Iterable[Event]) -> str:

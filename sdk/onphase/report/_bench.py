@@ -10,6 +10,7 @@ from rich import box
 from rich.console import Group, RenderableType
 from rich.table import Table
 
+from onphase.devices._plain import plain
 from onphase.qa._bench import Benchmark, Difference, Score
 
 # Okabe and Ito's colours, which people with any colour vision can tell apart.
@@ -19,7 +20,7 @@ _MARKERS = "osD^vP"
 
 def bench_text(result: Benchmark) -> RenderableType:
     """Tables for a terminal."""
-    horizons = [f"{each:g} ms" for each in result.horizons_ms]
+    horizons = [f"{1e3 * each:g} ms" for each in result.horizons_s]
     low, high = result.band_hz
     count = len(result.recordings)
 
@@ -43,7 +44,7 @@ def bench_text(result: Benchmark) -> RenderableType:
         parts.append(table(title, horizons, lambda s: map(_difference, s.behind_best)))
     parts += [
         table(
-            f"By triggers a minute, {result.rate_horizon_ms:g} ms ahead and at least 1 s apart",
+            f"By triggers a minute, {1e3 * result.rate_horizon_s:g} ms ahead, at least 1 s apart",
             [f"{each:g}" for each in result.rates_per_min],
             lambda s: map(_degrees, s.by_rate_deg),
         ),
@@ -87,18 +88,19 @@ def bench_figure(result: Benchmark) -> Figure:
     """Error by horizon, on all instants and gated, and error by trigger rate."""
     figure = Figure(figsize=(11, 4), layout="constrained")
     every, gated, by_rate = figure.subplots(1, 3, sharey=True)
+    horizons_ms = [1e3 * each for each in result.horizons_s]
     for at, (name, score) in enumerate(result.estimators.items()):
         style = {
             "color": _COLOURS[at % len(_COLOURS)],
             "marker": _MARKERS[at % len(_MARKERS)],
             "markersize": 4,
         }
-        every.plot(result.horizons_ms, score.all_deg, label=name, **style)
-        gated.plot(result.horizons_ms, score.gated_deg, **style)
+        every.plot(horizons_ms, score.all_deg, label=name, **style)
+        gated.plot(horizons_ms, score.gated_deg, **style)
         by_rate.plot(result.rates_per_min, score.by_rate_deg, **style)
     every.set(title="All instants", xlabel="Horizon (ms)", ylabel="Mean absolute error (°)")
     gated.set(title="The most confident quarter", xlabel="Horizon (ms)")
-    by_rate.set(title=f"{result.rate_horizon_ms:g} ms ahead", xlabel="Triggers a minute")
+    by_rate.set(title=f"{1e3 * result.rate_horizon_s:g} ms ahead", xlabel="Triggers a minute")
     every.set(ylim=(0, 95), yticks=range(0, 91, 15))
     for axes in (every, gated, by_rate):
         axes.axhline(90, color="0.5", linestyle=":", label="chance" if axes is every else None)
@@ -110,8 +112,6 @@ def bench_figure(result: Benchmark) -> Figure:
 
 def write_bench(result: Benchmark, folder: Path) -> None:
     """Write `bench.json` and `bench.png`."""
-    folder.mkdir(parents=True, exist_ok=True)
-    # Strict JSON has no NaN.
-    plain = json.loads(json.dumps(result.as_dict()), parse_constant=lambda _: None)
-    (folder / "bench.json").write_text(json.dumps(plain, indent=1) + "\n", encoding="utf-8")
+    text = json.dumps(plain(result.describe()), indent=1)
+    (folder / "bench.json").write_text(text + "\n", encoding="utf-8")
     bench_figure(result).savefig(folder / "bench.png", dpi=100)

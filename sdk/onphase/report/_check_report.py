@@ -20,7 +20,7 @@ from onphase.report._page import (
 from onphase.report._run_figures import latency_histograms
 
 
-def write_check_report(check: RigCheck, path: Path) -> Path:
+def write_check_report(check: RigCheck, path: str | Path) -> Path:
     """The verdict, every line, the timing behind them, and the latencies that were saved."""
     figures = check._figures
     series = {
@@ -39,7 +39,7 @@ def write_check_report(check: RigCheck, path: Path) -> Path:
         Section("Settings", table=settings_table(figures.config.model_dump(mode="json"))),
     ]
     title = f"Check of {check.rig}"
-    return write_page(path, title, sections, verdict=check.verdict, headline=check.headline)
+    return write_page(Path(path), title, sections, verdict=check.verdict, headline=check.headline)
 
 
 def _arrivals(figures: Figures) -> Picture:

@@ -21,7 +21,7 @@ _SCOPES = {
 }
 
 
-def write_run_report(verification: Verification, path: Path) -> Path:
+def write_run_report(verification: Verification, path: str | Path) -> Path:
     """The verdict, the figures, the budget and the settings, in one file."""
     runs, details = verification.runs, verification.details
     first, summary = runs[0], runs[0].summary
@@ -42,14 +42,14 @@ def write_run_report(verification: Verification, path: Path) -> Path:
         sections.append(Section("Settings", table=settings_table({**config, **facts})))
     else:
         title = f"{len(runs)} runs, from {first.path.name}"
-    return write_page(path, title, sections, verdict=verdict, headline=headline)
+    return write_page(Path(path), title, sections, verdict=verdict, headline=headline)
 
 
 def _accuracy(verification: Verification) -> list[Section]:
     details = verification.details
     scored = [
         (run, score)
-        for run, score in zip(verification.runs, verification.scores, strict=True)
+        for run, score in zip(verification.runs, verification._scores, strict=True)
         if isinstance(score, Score)
     ]
     if not scored:

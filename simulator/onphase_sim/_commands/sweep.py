@@ -37,7 +37,7 @@ def command(
     if as_json:
         print_json({**vars(done), "failed": len(broken)})
     else:
-        print_rows(done.summary)
+        print_rows(done.levels)
         reasons = list(dict.fromkeys(f"Not finished: {row['reason']}" for row in broken))
         for line in [*done.answers, *reasons[:5], f"{done.headline} See {done.path}/report.html"]:
             console().print(line, soft_wrap=True)

@@ -45,7 +45,7 @@ def command(
     if as_json:
         print_json({**describe(done), "path": str(out)})
         return
-    if rows := shown(done.tables["power" if done.choices["repeats"] > 1 else "effects"]):
+    if rows := shown(done.tables["power" if done.settings["repeats"] > 1 else "effects"]):
         print_rows(rows)
     for line in (*done.notes, done.headline, f"See {out / 'report.html'}"):
         console().print(line, soft_wrap=True)

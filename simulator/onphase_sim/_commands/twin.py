@@ -31,7 +31,7 @@ def command(
         str | None,
         typer.Option(metavar="A,B|average", help="The recording's own reference."),
     ] = None,
-    json: JsonFlag = False,
+    as_json: JsonFlag = False,
 ) -> None:
     """Fit a simulated person to a resting recording, and save them as a rig."""
     from rich.table import Table
@@ -53,7 +53,7 @@ def command(
         )
     twin.save(out)
     recorded, simulated = dataclasses.asdict(twin.recorded), dataclasses.asdict(twin.simulated)
-    if json:
+    if as_json:
         print_json({"rig": out, "recording": recorded, "twin": simulated})
         return
     table = Table("Target signal", "Recording", "Twin", box=None)

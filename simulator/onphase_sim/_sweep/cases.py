@@ -10,7 +10,7 @@ import onphase
 from onphase._api import split_settings
 from onphase.control import load_protocol
 from onphase.control._protocol import PATH_KEYS as PROTOCOL_PATH_KEYS
-from onphase.devices import NoRhythmError, Rig, UsageError, load_rig
+from onphase.devices import NoRhythmError, Rig, RigConfig, UsageError, load_rig
 from onphase.devices._rig_config import PATH_KEYS, ROLES
 from onphase.devices._settings import Table, get_dotted, merge_tables, parse_settings, set_dotted
 from onphase_sim._simulation import Simulation
@@ -43,9 +43,7 @@ def make_cases(study: Study, folder: Path, points: Sequence[Point]) -> tuple[Tab
         protocol_settings, rig_settings = split_settings(point.settings(study.settings))
         protocol = load_protocol(_beside(study.protocol, folder), protocol_settings)
         rig = load_rig(_beside(study.rig, folder), rig_settings)
-        if not all(rig.driver(role)[0].virtual_time for role in ROLES):
-            raise UsageError(f"A sweep needs a simulated rig, and '{rig.name}' has hardware.")
-        parse_settings(Simulation, rig.simulation, f"rig '{rig.name}'", "simulation")
+        require_simulated(rig)
         tables = {"protocol": protocol.model_dump(mode="json"), "rig": rig.model_dump(mode="json")}
         paths = {
             "protocol": ship(tables["protocol"], PROTOCOL_PATH_KEYS, folder),
@@ -54,6 +52,13 @@ def make_cases(study: Study, folder: Path, points: Sequence[Point]) -> tuple[Tab
         seed = point.seed + _SEEDS_APART * (point.person or 0)
         cases.append({**tables, "paths": paths, "seed": seed})
     return {"version": metadata.version("onphase"), "files": files}, cases
+
+
+def require_simulated(rig: RigConfig) -> None:
+    """Refuse a rig that could not run unattended in virtual time, or has a mistake in it."""
+    if not all(rig.driver(role)[0].virtual_time for role in ROLES):
+        raise UsageError(f"This needs a simulated rig, and '{rig.name}' has hardware.")
+    parse_settings(Simulation, rig.simulation, f"rig '{rig.name}'", "simulation")
 
 
 def _beside(name: str, folder: Path) -> str | Path:

@@ -7,6 +7,7 @@ import json
 import multiprocessing
 import os
 import signal
+import threading
 from collections import deque
 from collections.abc import Callable, Generator, Mapping, Sequence
 from concurrent.futures.process import BrokenProcessPool
@@ -17,6 +18,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from onphase.devices import DeviceUnavailableError, OnphaseError, UsageError
+from onphase.recording._run import require_unused
 
 MAX_CASES = 100_000
 
@@ -24,6 +26,7 @@ Case = Mapping[str, Any]
 Work = Callable[[Any, Case], Mapping[str, Any]]
 """A module-level function of what all cases share and of one case. It returns plain JSON data."""
 
+_JOURNAL = "journal.jsonl"
 _DIED = "Its worker process died."
 
 
@@ -42,7 +45,7 @@ def run_cases(
     work: Work,
     shared: Any,
     cases: Sequence[Case],
-    journal: Path,
+    folder: Path,
     *,
     cluster: str | None = None,
     workers: int | None = None,
@@ -50,11 +53,17 @@ def run_cases(
 ) -> list[Result]:
     """The result of each case, in order, wherever it ran.
 
-    Each success is appended to the journal, and is not computed again while `shared` and the case
-    stay the same. Workers get all that they need as arguments, so no disk need be shared.
+    Each success is appended to a journal in the folder, and is not computed again while `shared`
+    and the case stay the same. Workers get all that they need as arguments, and share no disk.
     """
     if len(cases) > MAX_CASES:
         raise UsageError(f"That is {len(cases)} cases, over the limit of {MAX_CASES}.")
+    if workers is not None and workers < 1:
+        raise UsageError(f"At least one worker is needed, not {workers}.")
+    journal = folder / _JOURNAL
+    if not journal.exists():
+        require_unused(folder)
+    folder.mkdir(parents=True, exist_ok=True)
     common = _digest(shared)
     keys = [_digest([common, case]) for case in cases]
     known = _read_journal(journal)
@@ -127,7 +136,7 @@ def _until_broken(
 ) -> _Finished:
     context = multiprocessing.get_context("spawn")
     running: dict[futures.Future[Result], int] = {}
-    with futures.ProcessPoolExecutor(min(workers, len(waiting)), context, _ignore_ctrl_c) as pool:
+    with futures.ProcessPoolExecutor(min(workers, len(waiting)), context, _start_worker) as pool:
         while running or (waiting and not lost):
             while waiting and len(running) < workers and not lost:
                 at = waiting.popleft()
@@ -143,8 +152,17 @@ def _until_broken(
                     yield at, future.result()
 
 
-def _ignore_ctrl_c() -> None:
+def _start_worker() -> None:
+    """A worker leaves Ctrl-C to its parent, and ends with it, however that ends."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def follow_parent() -> None:
+        parent = multiprocessing.parent_process()
+        assert parent is not None
+        parent.join()
+        os._exit(1)
+
+    threading.Thread(target=follow_parent, daemon=True).start()
 
 
 def _on_cluster(work: Work, shared: Any, cases: Mapping[int, Case], address: str) -> _Finished:

@@ -6,8 +6,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from onphase.devices import UsageError
-from onphase.recording._run import require_unused
 from onphase.recording._tables import write_table
 from onphase_sim._sweep.cases import make_cases, run_case
 from onphase_sim._sweep.engine import run_cases
@@ -15,7 +13,6 @@ from onphase_sim._sweep.page import write_sweep_page
 from onphase_sim._sweep.study import load_study
 from onphase_sim._sweep.summary import MEASURED, curves, level_rows
 
-_JOURNAL = "journal.jsonl"
 _COLUMNS = ("status", "trains", "iaf_hz", "n", *MEASURED, "reason")
 
 
@@ -26,7 +23,7 @@ class Sweep:
     path: Path
     rows: list[dict[str, Any]]
     """One for each run, as in `results.tsv`."""
-    summary: list[dict[str, str]]
+    levels: list[dict[str, str]]
     """One for each setting, as text."""
     answers: list[str]
     """For each varied setting, where the study's spec is met."""
@@ -47,22 +44,11 @@ def sweep(
     calling script, which therefore needs `if __name__ == "__main__":`.
     """
     loaded, file = load_study(study)
-    if workers is not None and workers < 1:
-        raise UsageError(f"A sweep needs at least one worker, not {workers}.")
     points = loaded.points()
     shared, cases = make_cases(loaded, file.parent, points)
     folder = Path("sweeps", file.stem) if out is None else Path(out)
-    if not (folder / _JOURNAL).exists():
-        require_unused(folder)
-    folder.mkdir(parents=True, exist_ok=True)
     results = run_cases(
-        run_case,
-        shared,
-        cases,
-        folder / _JOURNAL,
-        cluster=cluster,
-        workers=workers,
-        progress=progress,
+        run_case, shared, cases, folder, cluster=cluster, workers=workers, progress=progress
     )
     rows = [
         {**point.varied, "person": point.person, "seed": point.seed, **dict.fromkeys(_COLUMNS)}

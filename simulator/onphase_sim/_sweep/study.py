@@ -9,9 +9,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, NonNegativeInt, field_validator, model_validator
 
-from onphase.devices import Settings, UsageError
+from onphase.devices import Settings
 from onphase.devices._random import random_stream
-from onphase.devices._settings import load_settings, suggest
+from onphase.devices._settings import find_file, load_settings
 from onphase.qa import Spec
 from onphase_sim._sweep.engine import MAX_CASES
 
@@ -143,10 +143,6 @@ def example_names() -> list[str]:
 
 def load_study(study: str | Path) -> tuple[Study, Path]:
     """A study from a file or an example's name, and the file."""
-    path = Path(study)
-    if str(study).lower() in example_names():
-        path = _EXAMPLES / f"{str(study).lower()}.toml"
-    elif not path.exists() and not path.suffix:
-        hint = suggest(str(study), example_names())
-        raise UsageError(f"'{study}' is neither an example study nor a file.", hint)
+    path = find_file(study, Path(), example_names(), "study")
+    path = path or _EXAMPLES / f"{str(study).lower()}.toml"
     return load_settings(Study, path, "the study"), path

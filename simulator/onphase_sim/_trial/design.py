@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import Field
 
@@ -10,10 +10,9 @@ from onphase._api import split_settings
 from onphase.analysis._itpc.session import ItpcSettings
 from onphase.control import load_protocol
 from onphase.devices import Settings, UsageError, load_rig
-from onphase.devices._rig_config import ROLES
 from onphase.devices._settings import Table, merge_tables, parse_settings, read_toml, set_dotted
 from onphase_sim._body.person import Plasticity
-from onphase_sim._simulation import Simulation
+from onphase_sim._sweep.cases import require_simulated
 
 PROTOCOLS = {"SYNC": "alpha-sync", "UNSYNC": "alpha-unsync"}
 
@@ -45,6 +44,7 @@ class TrialPlasticity(Plasticity):
 class Design(Settings):
     """Who is treated for how long, what is true of them, and how it is analysed."""
 
+    format_version: Literal[1] = 1
     sync: int = Field(default=7, ge=2, le=1000)
     unsync: int = Field(default=8, ge=2, le=1000)
     days: int = Field(default=30, ge=2, le=365)
@@ -86,10 +86,7 @@ def load_design(
     protocol_settings, rig_settings = split_settings(loaded.run_settings())
     for protocol in PROTOCOLS.values():
         load_protocol(protocol, protocol_settings)
-    rig = load_rig("sim", rig_settings)
-    if not all(rig.driver(role)[0].virtual_time for role in ROLES):
-        raise UsageError("A virtual trial needs a simulated rig, and these settings name hardware.")
-    parse_settings(Simulation, rig.simulation, "the trial", "run.rig.simulation")
+    require_simulated(load_rig("sim", rig_settings))
     if any(key.lower().startswith("simulation.person.plasticity") for key in rig_settings):
         raise UsageError("In a trial, plasticity is set in the table `plasticity`.")
     return loaded

@@ -9,7 +9,7 @@ from onphase.report._page import BLUE, GREY, Picture, Section, new_figure, plain
 
 def trial_sections(result: Analysis, first: Analysis) -> list[Section]:
     """How often the interaction was found, and then the first repeat as `course` shows it."""
-    if result.choices["repeats"] == 1:
+    if result.settings["repeats"] == 1:
         return course.sections(first)
     text = [
         "The share of trials with a significant day × group interaction. With plasticity on it is "
@@ -20,7 +20,7 @@ def trial_sections(result: Analysis, first: Analysis) -> list[Section]:
     for (region,), effects in grouped(result.tables["effects"], "region").items():
         figure, axes = new_figure(3.6, 2.8)
         for at, effect in enumerate(sorted(effects, key=lambda row: row["estimate"]), 1):
-            colour = BLUE if effect["p"] <= result.choices["significance"] else GREY
+            colour = BLUE if effect["p"] <= result.settings["significance"] else GREY
             axes.plot([at, at], [effect["low"], effect["high"]], color=colour, linewidth=1)
             axes.plot(at, effect["estimate"], ".", color=colour)
         axes.axhline(0, color="black", linewidth=0.8)

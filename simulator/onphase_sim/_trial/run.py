@@ -10,8 +10,7 @@ from scipy import stats
 from onphase.analysis import Analysis
 from onphase.analysis._course.method import CourseSettings, analyse_course
 from onphase.analysis._result import Progress, Rows, grouped
-from onphase.devices import InputError, UsageError
-from onphase.recording._run import require_unused
+from onphase.devices import InputError
 from onphase.report._analysis.folder import write_report, write_results
 from onphase_sim._sweep.engine import run_cases
 from onphase_sim._trial.cases import make_cases
@@ -19,7 +18,6 @@ from onphase_sim._trial.design import Design, load_design
 from onphase_sim._trial.page import trial_sections
 from onphase_sim._trial.person import treat_person
 
-_JOURNAL = "journal.jsonl"
 _CAVEAT = (
     "Everyone here is simulated, and plasticity is a hypothesis put in by hand. This tests the "
     "pipeline and the design, not the clinical claim."
@@ -41,14 +39,10 @@ def trial(
     import the calling script, which therefore needs `if __name__ == "__main__":`.
     """
     loaded, folder = load_design(design, settings or {}), Path(out)
-    if workers is not None and workers < 1:
-        raise UsageError(f"A trial needs at least one worker, not {workers}.")
-    if not (folder / _JOURNAL).exists():
-        require_unused(folder)
-    folder.mkdir(parents=True, exist_ok=True)
     shared, cases = make_cases(loaded)
-    where: dict[str, Any] = {"cluster": cluster, "workers": workers, "progress": progress}
-    results = run_cases(treat_person, shared, cases, folder / _JOURNAL, **where)
+    results = run_cases(
+        treat_person, shared, cases, folder, cluster=cluster, workers=workers, progress=progress
+    )
     rows: Rows = []
     missed: Rows = []
     for case, done in zip(cases, results, strict=True):

@@ -9,7 +9,7 @@ import numpy as np
 import tomli_w
 
 from onphase.devices import InputError, UsageError
-from onphase.devices._settings import Table, parse_settings
+from onphase.devices._settings import Table, load_settings, parse_settings
 from onphase.phase import Targeting
 from onphase.recording import open_recording
 from onphase_sim._hardware.settings import AmplifierSettings
@@ -42,11 +42,11 @@ class PersonTwin:
 
 
 def fit_twin(
-    file: str | Path,
+    path: str | Path,
     *,
-    targeting: Targeting | None = None,
+    targeting: Targeting | Mapping[str, Any] | None = None,
     recorded_against: str | Sequence[str] | None = None,
-    progress: Callable[[float, float], None] = lambda done, total: None,
+    progress: Callable[[float, float], None] | None = None,
 ) -> PersonTwin:
     """Fit a person to a resting recording, most closely in the signal that will be targeted.
 
@@ -57,14 +57,16 @@ def fit_twin(
     if recorded_against is not None:
         given = {"reference": recorded_against}
         reference = parse_settings(AmplifierSettings, given, "the recording").reference
-    recording = open_recording(file)
+    recording = open_recording(path)
     observed = observe(recording)
-    target = (targeting or Targeting()).weights_for(scalp_channels(recording))
+    target = load_settings(Targeting, targeting, "the targeting").weights_for(
+        scalp_channels(recording)
+    )
     for name, kind in observed.bad.items():
         if name in target:
             raise InputError(f"The target channel '{name}' is {kind}.", "Target other channels.")
     reference = _likely_reference(observed) if reference is None else reference
-    person = _rounded(PersonFit(observed, target, reference).run(progress))
+    person = _rounded(PersonFit(observed, target, reference).run(progress or (lambda *_: None)))
     amplifier = {"channels": observed.channels, "reference": reference, "sfreq": RATE}
     weights = np.array([target.get(name, 0.0) for name in observed.channels])
     simulated = _measure_twin(person, amplifier, weights, len(observed.samples) / RATE)

@@ -7,10 +7,10 @@ from pydantic import Field
 
 from onphase.devices import Settings
 from onphase_bridge._protocol import BAUD, BYTE_S
+from onphase_sim._firmware.board import Board, Resonator, Wires
 from onphase_sim.emulators._bridge_model import ModelChip
 from onphase_sim.emulators._emulator import Emulator, Wiring, now
 from onphase_sim.emulators._pty import PtyLine
-from onphase_sim.firmware._board import Board, Resonator, Wires
 
 # The person needs to know of a pulse before the amplifier samples it, and timers are this late.
 _NOTICE_S = 0.0015

@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 from onphase_bridge import _protocol as protocol
 from onphase_bridge._protocol import EdgeMade, Ending, Result, Status
+from onphase_sim._firmware.chip import BYTE_CYCLES, CYCLES_PER_TICK, NEVER, Input, Output
 from onphase_sim.emulators._bridge_rules import Rules
-from onphase_sim.firmware._chip import BYTE_CYCLES, CYCLES_PER_TICK, NEVER, Input, Output
 
 _BOOT_CYCLES = 85_000
 _WATCHDOG_CYCLES = 512_000

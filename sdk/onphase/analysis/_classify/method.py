@@ -18,12 +18,13 @@ from onphase.analysis._coherence import (
     measure_rests,
     parse_derivation,
 )
-from onphase.analysis._cohort import Pair, procedure, split_commas
+from onphase.analysis._cohort import Pair, procedure
 from onphase.analysis._inputs import Session, load_sessions
 from onphase.analysis._result import Analysis, Floats, Progress, Rows, resolve_settings, step
 from onphase.analysis._stats import adjust, pearson, read_scores
 from onphase.analysis._surrogates import against_surrogates
 from onphase.devices import InputError, UsageError
+from onphase.devices._settings import split_commas
 from onphase.recording._tables import Row, read_table
 
 _MODEL_COLUMNS = ("band", "first", "second", "weight", "intercept", "positive", "negative", "paper")

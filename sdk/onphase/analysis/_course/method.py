@@ -6,6 +6,7 @@ from typing import Any
 
 from pydantic import Field
 
+from onphase.analysis._cohort import Pair
 from onphase.analysis._course.model import INTERACTION, fit_course
 from onphase.analysis._course.people import compare_people, describe_person
 from onphase.analysis._inputs import is_table, listed, load_sessions, read_labels
@@ -24,7 +25,7 @@ _LABEL_HINT = "Give --table FILE, with the columns file, person, day and group."
 class CourseSettings(Settings):
     """The keys of `onphase analyze course`."""
 
-    groups: tuple[str, str] | None = None
+    compare: Pair | None = None
     week_sessions: int = Field(default=5, ge=1)
     itpc: ItpcSettings = ItpcSettings()
 
@@ -54,7 +55,7 @@ def course(
     # What is wrong with the labels is refused before the long part.
     labels = [session.labels() | {"region": ""} for session in sessions]
     _require_labels(labels)
-    _choose_groups(labels, chosen.groups)
+    _choose_groups(labels, chosen.compare)
     first = itpc(sessions, chosen.itpc.model_dump(), progress=progress)
     result = analyse_course(first.tables["itpc"], chosen, chosen.model_dump(mode="json"))
     result.notes.extend(first.notes)
@@ -87,7 +88,7 @@ def analyse_course(rows: Rows, settings: CourseSettings, choices: dict[str, Any]
     """The statistics, from a row for each session and region."""
     measured = [row for row in rows if row["itpc"] is not None]
     _require_labels(measured)
-    groups = _choose_groups(measured, settings.groups)
+    groups = _choose_groups(measured, settings.compare)
     kept = [row for row in measured if row["group"] in groups]
     notes = [
         f"{count} rows were left out, as they {why}."
@@ -121,7 +122,7 @@ def analyse_course(rows: Rows, settings: CourseSettings, choices: dict[str, Any]
         "course",
         _headline(effects, groups),
         tables,
-        choices | {"groups": groups if len(groups) == 2 else None},
+        choices | {"compare": groups[::-1] if len(groups) == 2 else None},
         list(dict.fromkeys(notes)),
         summary={"groups": groups, "effects": effects, "tests": tables["tests"]},
     )
@@ -153,12 +154,12 @@ def _choose_groups(rows: Rows, asked: Sequence[str] | None) -> list[str | None]:
         for name in asked:
             if name.casefold() not in names:
                 raise UsageError(f"There is no group '{name}'.", suggest(name, names.values()))
-        return list(dict.fromkeys(names[name.casefold()] for name in asked))
+        return [names[name.casefold()] for name in reversed(asked)]
     if len(present) > 2 or (len(present) == 2 and None in present):
         found = ", ".join(group or "(none)" for group in present)
         raise InputError(
             f"Two groups can be compared, and there are: {found}.",
-            """Choose with --set 'groups=["CONTROL", "TREATED"]'.""",
+            "Choose with --set compare=TREATED,CONTROL.",
         )
     return sorted(present, key=lambda group: (str(group).casefold() not in _CONTROLS, str(group)))
 

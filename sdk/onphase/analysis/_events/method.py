@@ -9,12 +9,12 @@ from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, model_validator
 
 from onphase.analysis._events.cohort import Cohort, score_changes
 from onphase.analysis._events.find import band_rows, find_events
 from onphase.analysis._events.power import median_power, wavelet_power
-from onphase.analysis._inputs import Session, by_person, load_sessions
+from onphase.analysis._inputs import Session, blaming, by_person, load_sessions
 from onphase.analysis._preprocess import downsample, rereference, rests
 from onphase.analysis._rejection import bad_channels, rejection_reasons
 from onphase.analysis._result import Analysis, Floats, Progress, Rows, resolve_settings, step
@@ -22,6 +22,7 @@ from onphase.analysis._stats import read_scores
 from onphase.devices import InputError, Samples, Settings
 from onphase.devices._channels import channel_key, require_channel
 from onphase.devices._random import random_stream
+from onphase.devices._settings import Names
 
 _BANDS = {"delta-theta": (1.0, 6.0), "alpha": (7.0, 14.0), "beta": (15.0, 29.0)}
 _MEANS = {
@@ -36,7 +37,7 @@ class EventSettings(Settings):
     """The keys of `onphase analyze spectral-events`."""
 
     pulses: str = "auto"
-    channels: tuple[str, ...] = ()
+    channels: Names = ()
     reference: str = "none"
     sfreq: float = Field(default=250.0, ge=50, le=5000)
     epoch_s: float = Field(default=2.0, ge=0.1, le=60)
@@ -50,14 +51,9 @@ class EventSettings(Settings):
     method: int = Field(default=3, ge=1, le=3)
     threshold: float = Field(default=6.0, gt=0)
     median: Literal["rest", "person"] = "rest"
-    scores: str | None = None
+    scores: Path | None = None
     list_events: bool = True
     seed: int = Field(default=0, ge=0)
-
-    @field_validator("channels", mode="before")
-    @classmethod
-    def _split(cls, given: Any) -> Any:
-        return [name.strip() for name in given.split(",")] if isinstance(given, str) else given
 
     @model_validator(mode="after")
     def _bands_in_range(self) -> Self:
@@ -104,7 +100,7 @@ def spectral_events(
     for at, own in enumerate(people):
         found: list[_Rest] = []
         for session in (sessions[each] for each in own):
-            with session.blamed():
+            with blaming(session):
                 found += _read_rests(session, chosen, notes)
         enough = [rest for rest in found if len(rest.kept) >= chosen.min_epochs]
         if chosen.equal_epochs:

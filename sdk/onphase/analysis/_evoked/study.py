@@ -27,7 +27,7 @@ from onphase.analysis._evoked.cleaning import (
     near_site,
 )
 from onphase.analysis._extra import optional
-from onphase.analysis._inputs import Session, load_sessions
+from onphase.analysis._inputs import Session, blaming, load_sessions
 from onphase.analysis._pulses import find_pulses, marker_onsets
 from onphase.analysis._result import Analysis, Floats, Progress, Rows
 from onphase.devices import InputError, Samples
@@ -73,7 +73,7 @@ class EvokedStudy:
             epochs = np.concatenate([part[0] for part in parts])
             conditions = np.concatenate([part[1] for part in parts])
             del parts
-            with sessions[0].blamed():
+            with blaming(sessions[0]):
                 trials = clean(epochs, conditions, self.channels, self.how, decide)
             yield {"person": person, "day": day, "group": sessions[0].group}, trials
 
@@ -121,7 +121,7 @@ class EvokedStudy:
         )
 
     def _epochs(self, session: Session, decide: Decide) -> tuple[Samples, list[str]]:
-        with session.blamed():
+        with blaming(session):
             recording = session.recording()
             onsets, sham = self._single_pulses(session, recording)
             picks, spikes = pick(recording, self.channels), []

@@ -19,7 +19,7 @@ from onphase.analysis._ica_coherence.statistics import (
     Rest,
     compare_components,
 )
-from onphase.analysis._inputs import Session, load_sessions
+from onphase.analysis._inputs import Session, blaming, load_sessions
 from onphase.analysis._preprocess import downsample, rests
 from onphase.analysis._result import Analysis, Progress, Rows, resolve_settings
 from onphase.analysis._stats import read_scores
@@ -107,7 +107,7 @@ def _clean(
 ) -> list[Rest]:
     eegs, conditions = {}, {}
     for session in sessions:
-        with session.blamed():
+        with blaming(session):
             recording = session.recording()
             spans = rests(session, recording, how.pulses)
             if not spans:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from onphase.analysis._inputs import by_person, load_sessions
+from onphase.analysis._inputs import blaming, by_person, load_sessions
 from onphase.analysis._itpc.coherence import SFREQ, phasors, weighted_itpc
 from onphase.analysis._itpc.eyes import Match, match_eyes
 from onphase.analysis._itpc.session import ItpcSettings, Prepared, prepare
@@ -44,7 +44,7 @@ def itpc(
     for own in by_person(sessions):
         prepared: list[Prepared] = []
         for session in (sessions[at] for at in own):
-            with session.blamed():
+            with blaming(session):
                 done = len(measured) + len(prepared)
                 prepared.append(prepare(session, chosen, step(progress, done, len(sessions))))
         measured.update(zip(own, measure_person(prepared, chosen), strict=True))
@@ -60,7 +60,7 @@ def itpc(
         chosen.model_dump(mode="json"),
         notes=[note for each in ordered for note in each.notes],
         summary={"itpc": tables["itpc"]},
-        arrays={"eye_maps": [found for each in ordered for found in each.eye_maps]},
+        _arrays={"eye_maps": [found for each in ordered for found in each.eye_maps]},
     )
 
 

@@ -18,6 +18,7 @@ from onphase.analysis._rejection import bad_channels
 from onphase.analysis._result import Floats, Progress
 from onphase.devices import InputError, Samples, Settings
 from onphase.devices._channels import find_channel, require_channel
+from onphase.devices._settings import Names, split_commas
 
 POST_S = 2.5
 _LOW_PASS_HZ = 50.0
@@ -47,9 +48,7 @@ class ItpcSettings(Settings):
     eye_correlation: float = Field(default=0.9, gt=0, le=1)
     reference: str = "auto"
     band_hz: tuple[float, float] = (6.0, 13.0)
-    regions: dict[str, Annotated[tuple[str, ...], Field(min_length=1)]] = Field(
-        default=REGIONS, min_length=1
-    )
+    regions: dict[str, Annotated[Names, Field(min_length=1)]] = Field(default=REGIONS, min_length=1)
     weighted: bool = True
     seed: int = Field(default=0, ge=0)
 
@@ -185,7 +184,7 @@ def _choose_regions(
     if not regions:
         raise InputError(
             f"None of the regions' channels is among {', '.join(channels)}.",
-            """Name a region of your own, as in --set 'regions.motor=["C3", "C1"]'.""",
+            "Name a region of your own, as in --set regions.motor=C3,C1.",
         )
     return regions
 
@@ -201,13 +200,13 @@ def _choose_reference(reference: str, channels: Sequence[str], notes: list[str])
             return []
         case "auto":
             reference = "TP10"
-    return [require_channel(name.strip(), channels) for name in reference.split(",")]
+    return [require_channel(name, channels) for name in split_commas(reference)]
 
 
 def _facts(session: Session, pulses: Pulses) -> dict[str, Any]:
     """What `course` needs to know besides the ITPC."""
     intervals = np.concatenate([np.diff(train) for train in pulses.by_train()])
-    preferred = session.row.number("preferred_phase_deg") if session.row else None
+    preferred = session._row.number("preferred_phase_deg") if session._row else None
     if preferred is None and np.ptp(pulses.targets_deg) == 0:
         preferred = float(pulses.targets_deg[0])
     return {

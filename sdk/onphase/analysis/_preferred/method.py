@@ -8,7 +8,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from onphase.analysis._inputs import Session, is_table, load_sessions
+from onphase.analysis._inputs import Session, blaming, is_table, load_sessions
 from onphase.analysis._preferred.cosine import fit_cosine
 from onphase.analysis._preferred.evoked import Evoked, measure_evoked
 from onphase.analysis._pulses import Pulses, find_pulses
@@ -26,7 +26,7 @@ class PreferredSettings(Settings):
     """The keys of `onphase analyze preferred-phase`."""
 
     pulses: str = "auto"
-    responses: str | None = None
+    responses: Path | None = None
     phase: Literal["auto", "target", "eeg"] = "auto"
     channel: str | None = None
     window_s: tuple[float, float] = (0.07, 0.25)
@@ -64,7 +64,7 @@ def preferred_phase(
     pulses: Rows = []
     notes, evoked = [], {}
     for at, session in enumerate(sessions):
-        with session.blamed():
+        with blaming(session):
             reader = _Reader(session, chosen, step(progress, at, len(sessions)))
             phases, responses = reader.read()
             whole = np.isfinite(phases) & np.isfinite(responses)
@@ -89,7 +89,7 @@ def preferred_phase(
         chosen.model_dump(mode="json"),
         notes,
         summary={"preferred": fits},
-        arrays={"evoked": evoked},
+        _arrays={"evoked": evoked},
     )
 
 
@@ -129,7 +129,7 @@ class _Reader:
 
     def _given(self, count: int) -> dict[str, Floats]:
         """The columns of the session's table of responses, with NaN for a train that it skips."""
-        path, own = self._settings.responses and Path(self._settings.responses), self._session.row
+        path, own = self._settings.responses, self._session._row
         if own and own.cells.get("responses"):
             path = own.path.parent / own.cells["responses"].replace("\\", "/")
         if not path:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from onphase.devices import InputError, Samples
 from onphase.devices._text import decode_text, read_text
+from onphase.devices._units import microvolts_per
 from onphase.recording._formats import conventions
 from onphase.recording._recording import Annotation, Recording
 
@@ -79,7 +80,7 @@ class BrainVisionRecording(Recording):
             resolution, unit = f"{resolution}.{unit}", [*fields, ""][4]
         name = name.replace(r"\1", ",") or str(number)
         step = self._parse(resolution or "1", "channel infos", key)
-        microvolts = conventions.microvolts_per(unit or "uV")
+        microvolts = microvolts_per(unit or "uV")
         if microvolts is None:
             return name, step, "misc"
         return name, step * microvolts, conventions.kind_by_name(name)
@@ -182,7 +183,8 @@ class BrainVisionRecording(Recording):
 def _sections(path: Path) -> _Sections:
     sections: _Sections = {}
     current: dict[str, tuple[int, str]] = {}
-    for number, line in enumerate(map(str.strip, read_text(path).split("\n")), 1):
+    lines = read_text(path, any_code_page=True).split("\n")
+    for number, line in enumerate(map(str.strip, lines), 1):
         if line.startswith("[") and line.endswith("]"):
             current = sections.setdefault(line[1:-1].strip().lower(), {})
         elif "=" in line and not line.startswith(";"):

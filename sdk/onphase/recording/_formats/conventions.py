@@ -1,4 +1,4 @@
-"""What the formats have in common: units, channel types and names, and limits on size."""
+"""What the formats have in common: channel types and names, and limits on size."""
 
 import re
 from collections import Counter
@@ -12,8 +12,6 @@ MAX_SFREQ = 1e6
 MAX_LOADED_BYTES = 2 * 2**30
 """Text formats and epochs cannot be read in pieces, so their files are limited."""
 
-_MICROVOLTS = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "micro": 1.0, "n": 1e-3, "nano": 1e-3}
-_MICRO_SIGNS = ("\xc2\xb5", "\xce\xbc", "\x83\xca", "\xb5", "\u03bc", "\ufffd")
 # Most formats have no channel types, so the name has to tell.
 _KINDS = {
     "ecg": r"e[ck]g",
@@ -22,14 +20,6 @@ _KINDS = {
     "stim": r"(status|trig(ger)?|sti ?\d+)$",
     "misc": r"resp|temp|acc|gyro|gsr|aux|spo2|sao2|pleth|event|marker|counter|photic",
 }
-
-
-def microvolts_per(unit: str) -> float | None:
-    """How many microvolts the unit is, or None if it is no voltage."""
-    for sign in _MICRO_SIGNS:
-        unit = unit.replace(sign, "u")
-    match = re.fullmatch(r"(\w*?)[\s-]*v(olts?)?", unit.strip().lower())
-    return _MICROVOLTS.get(match[1]) if match else None
 
 
 def kind_by_name(name: str) -> str:

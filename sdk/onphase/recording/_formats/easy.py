@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from onphase.devices import InputError
 from onphase.devices._text import decode_text, read_text
+from onphase.devices._units import microvolts_per
 from onphase.recording._formats import conventions
 from onphase.recording._recording import Annotation, LoadedRecording, Recording
 
@@ -22,7 +23,7 @@ def read_easy(path: Path) -> Recording:
     conventions.require_loadable(path)
     table = _table(path)
     described = conventions.sibling(path, f"{path.stem}.info")
-    info, notes = read_text(described) if described else "", []
+    info, notes = read_text(described, any_code_page=True) if described else "", []
     names = re.findall(r"^\s*Channel \d+:[ \t]*(\S+)", info, re.MULTILINE | re.IGNORECASE)
     if not names:
         size = next((n for n in _CAP_SIZES if table.shape[1] - n in _OTHER_COLUMNS), 0)
@@ -32,7 +33,7 @@ def read_easy(path: Path) -> Recording:
         raise InputError(f"{path} has {table.shape[1]} columns, which do not fit its channels.")
     sfreq = float(_field(info, r"EEG sampling rate:\s*(\d+)", "500"))
     unit = _field(info, r"EEG units:\s*(\S+)", "nV")
-    scale = conventions.microvolts_per(unit)
+    scale = microvolts_per(unit)
     conventions.require_plausible(path, len(names), sfreq)
     if scale is None:
         raise InputError(f"{described} gives the unit '{unit}', which is no voltage.")

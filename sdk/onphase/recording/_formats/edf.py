@@ -7,6 +7,7 @@ from pathlib import Path
 import mne
 
 from onphase.devices import InputError
+from onphase.devices._units import microvolts_per
 from onphase.recording._formats import conventions
 from onphase.recording._formats.common import MneRecording
 from onphase.recording._recording import Recording
@@ -92,7 +93,7 @@ def _signals(text: str, count: int) -> list[_Signal]:
 
 def _microvolts(signal: _Signal) -> float | None:
     if signal.unit:
-        return conventions.microvolts_per(signal.unit)
+        return microvolts_per(signal.unit)
     # No amplifier's range is over ten volts, or under ten microvolts.
     return 1.0 if signal.largest > 10 else 1e6
 

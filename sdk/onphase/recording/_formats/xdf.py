@@ -8,6 +8,7 @@ import numpy as np
 
 from onphase.devices import InputError, Samples
 from onphase.devices._settings import suggest
+from onphase.devices._units import microvolts_per
 from onphase.recording._formats import conventions
 from onphase.recording._recorder import EEG_NAME
 from onphase.recording._recording import Annotation, Recording
@@ -114,8 +115,7 @@ class XdfRecording(Recording):
 
 
 def _microvolts(unit: str) -> float | None:
-    exponents = {"0": 1e6, "-3": 1e3, "-6": 1.0, "-9": 1e-3}  # MNE-LSL's way to write volts
-    return exponents.get(unit) or conventions.microvolts_per(unit)
+    return 1e6 if unit == "0" else microvolts_per(unit)  # MNE-LSL's way to write volts
 
 
 def _kind(name: str, declared: str, is_voltage: bool) -> str:

@@ -23,7 +23,7 @@ def sections(result: Analysis) -> list[Section]:
     how = (
         "C was chosen on the test folds, and AUC, sensitivity and specificity are of the training "
         "data. All of them flatter."
-        if result.choices["paper"]
+        if result.settings["paper"]
         else "Every figure is of people whom the classifier had not seen, nor the choice of C."
     )
     used = [row for row in tables["model"] if row["weight"]]
@@ -42,7 +42,7 @@ def sections(result: Analysis) -> list[Section]:
 
 
 def _validation(result: Analysis) -> Picture:
-    outcomes = result.arrays["outcomes"]
+    outcomes = result._arrays["outcomes"]
     figure, grid = new_grid(2, len(outcomes), 2.2, 2)
     for (by_cost, null), (band, outcome) in zip(grid.T, outcomes.items(), strict=True):
         by_cost.semilogx(COSTS, outcome.accuracy_by_cost, color=BLUE)
@@ -57,16 +57,16 @@ def _validation(result: Analysis) -> Picture:
 
 
 def _weights(result: Analysis) -> Picture:
-    bands = list(result.arrays["outcomes"])
+    bands = list(result._arrays["outcomes"])
     figure, grid = new_grid(1, len(bands), 2.4, 2.6)
     for axes, band in zip(grid.flat, bands, strict=True):
-        draw_montage(axes, result.arrays["montage"])
+        draw_montage(axes, result._arrays["montage"])
         used = [row for row in result.tables["model"] if row["band"] == band and row["weight"]]
         draw_links(
             axes, [(r["first"].split("-"), r["second"].split("-"), r["effect"]) for r in used]
         )
         axes.set_title(band, fontsize=10)
-    first, second = result.choices["compare"]
+    first, second = result.settings["compare"]
     return Picture(figure, f"Coherence speaks for {first} where red, and for {second} where blue.")
 
 

@@ -15,13 +15,13 @@ from onphase.report._page import GREY, Picture, Section, plain
 
 def sections(result: Analysis) -> list[Section]:
     """The page."""
-    montage, tables = result.arrays["montage"], result.tables
+    montage, tables = result._arrays["montage"], result.tables
     head, grid = new_grid(1, 1, 3, 3.2)
     draw_montage(grid[0, 0], montage)
     matrices, grid = new_grid(2, 2, 3, 3)
     names = [plain("-".join(pair)) for pair in montage]
-    for axes, band, pairs in zip(grid.flat, BANDS_HZ, result.arrays["mean"], strict=True):
-        image = draw_matrix(axes, pairs, names, vmin=0, vmax=float(result.arrays["mean"].max()))
+    for axes, band, pairs in zip(grid.flat, BANDS_HZ, result._arrays["mean"], strict=True):
+        image = draw_matrix(axes, pairs, names, vmin=0, vmax=float(result._arrays["mean"].max()))
         axes.set_title(band, fontsize=10)
     matrices.colorbar(image, ax=grid, shrink=0.6, label="Coherence")
     pictures = [Picture(head, "The derivations."), Picture(matrices, "The mean of all recordings.")]

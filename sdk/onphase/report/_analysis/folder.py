@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from onphase.analysis import Analysis
+from onphase.devices._plain import plain
 from onphase.recording._run import create_folder, replace_text
 from onphase.recording._tables import write_table
 from onphase.report._page import Section, settings_table, write_page
@@ -29,27 +30,19 @@ def write_analysis(result: Analysis, out: str | Path | None = None) -> Path:
 
 def describe(result: Analysis) -> dict[str, Any]:
     """What `summary.json` holds."""
-    described: dict[str, Any] = _plain(
+    described: dict[str, Any] = plain(
         {
+            "format_version": 1,
             "method": result.method,
             "headline": result.headline,
             **result.summary,
             "tables": [f"{name}.tsv" for name, rows in result.tables.items() if rows],
-            "choices": result.choices,
+            "settings": result.settings,
             "notes": result.notes,
             "version": metadata.version("onphase"),
         }
     )
     return described
-
-
-def _plain(value: Any) -> Any:
-    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
-    if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
 def write_results(result: Analysis, folder: Path) -> None:
@@ -61,7 +54,7 @@ def write_results(result: Analysis, folder: Path) -> None:
 
 
 def write_report(result: Analysis, sections: Sequence[Section], folder: Path) -> None:
-    """The page, with the notes and choices at its end, and each figure as a file too."""
+    """The page, with the notes and settings at its end, and each figure as a file too."""
     for section in sections:
         stem = re.sub(r"[^a-z0-9]+", "-", section.title.lower()).strip("-")[:60]
         for number, picture in enumerate(section.pictures, 1):
@@ -71,7 +64,7 @@ def write_report(result: Analysis, sections: Sequence[Section], folder: Path) ->
     if len(notes) < len(result.notes):
         notes.append(f"All {len(result.notes)} notes are in summary.json.")
     ending = [Section("Notes", notes)] * bool(notes)
-    ending.append(Section("Choices", table=settings_table(result.choices)))
+    ending.append(Section("Settings", table=settings_table(result.settings)))
     title = f"Analysis: {result.method}"
     write_page(folder / "report.html", title, [*sections, *ending], headline=result.headline)
 

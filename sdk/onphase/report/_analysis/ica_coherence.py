@@ -18,9 +18,9 @@ _ACROSS = 4
 
 def sections(result: Analysis) -> list[Section]:
     """The page."""
-    tables, paper = result.tables, result.choices["paper"]
+    tables, paper = result.tables, result.settings["paper"]
     column = "p" if paper else "p_adjusted"
-    change = f"Paired t tests of {' less '.join(result.choices['compare'])}"
+    change = f"Paired t tests of {' less '.join(result.settings['compare'])}"
     direction = Section("Direction", table=shown(tables["direction"]), pictures=_direction(result))
     return [
         Section("Components", table=shown(tables["components"]), pictures=[_components(result)]),
@@ -46,9 +46,9 @@ def _components(result: Analysis) -> Picture:
     for at, row in enumerate(rows):
         head, spectrum = grid.flat[2 * at : 2 * at + 2]
         colours = "RdBu_r" if row["used"] else "Greys"
-        draw_map(head, result.arrays["channels"], result.arrays["mixing"][:, at], None, colours)
+        draw_map(head, result._arrays["channels"], result._arrays["mixing"][:, at], None, colours)
         head.set_title(str(row["component"]), fontsize=9)
-        for name, power in result.arrays["spectra"].items():
+        for name, power in result._arrays["spectra"].items():
             spectrum.plot(FREQUENCIES_HZ, 10 * np.log10(power[at]), linewidth=1, label=plain(name))
         spectrum.tick_params(labelsize=6)
     grid[0, 1].legend(frameon=False, fontsize=6)

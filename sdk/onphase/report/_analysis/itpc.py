@@ -27,7 +27,7 @@ def sections(result: Analysis) -> list[Section]:
         for peak in next(iter(peaks.values()), [])[:_MOST_SESSIONS_DRAWN]
     ]
     maps = []
-    for label, channels, values in result.arrays["eye_maps"][:_MOST_MAPS]:
+    for label, channels, values in result._arrays["eye_maps"][:_MOST_MAPS]:
         figure, axes = new_figure(2.0, 2.0)
         draw_map(axes, channels, values * np.sign(values[np.argmax(np.abs(values))]))
         maps.append(Picture(figure, f"Removed from {label}."))

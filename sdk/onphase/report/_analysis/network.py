@@ -22,8 +22,8 @@ from onphase.report._page import Picture, Section, plain
 
 def sections(result: Analysis) -> list[Section]:
     """The page."""
-    tables, names = result.tables, " less ".join(result.choices["compare"])
-    measure = "wPLI" if result.choices["paper"] else "debiased squared wPLI"
+    tables, names = result.tables, " less ".join(result.settings["compare"])
+    measure = "wPLI" if result.settings["paper"] else "debiased squared wPLI"
     return [
         Section("Graphs", table=shown(tables["graphs"]), pictures=[_graphs(result)]),
         Section("Lagged coupling", pictures=[_matrices(result)]),
@@ -34,7 +34,7 @@ def sections(result: Analysis) -> list[Section]:
 
 
 def _graphs(result: Analysis) -> Picture:
-    counts = Counter(labels["condition"] for labels, _ in result.arrays["wpli"])
+    counts = Counter(labels["condition"] for labels, _ in result._arrays["wpli"])
 
     def usual(rows: Rows, name: str, band: str, *keys: str) -> dict[tuple[str, ...], int]:
         own = (row for row in rows if (row["condition"], row["band"]) == (name, band))
@@ -46,7 +46,7 @@ def _graphs(result: Analysis) -> Picture:
     figure, grid = new_grid(len(counts), len(BANDS))
     for line, name in zip(grid, counts, strict=True):
         for axes, band in zip(line, BANDS, strict=True):
-            draw_head(axes, result.arrays["channels"])
+            draw_head(axes, result._arrays["channels"])
             links = usual(edges, name, band, "first", "second")
             draw_links(axes, [([a], [b], count) for (a, b), count in links.items()])
             for (hub,) in usual(hubs, name, band, "channel"):
@@ -58,12 +58,12 @@ def _graphs(result: Analysis) -> Picture:
 
 
 def _matrices(result: Analysis) -> Picture:
-    found = result.arrays["wpli"]
+    found = result._arrays["wpli"]
     means = {
         name: np.mean([values for who, values in found if who["condition"] == name], axis=0)
         for name in dict.fromkeys(who["condition"] for who, _ in found)
     }
-    first, second = result.choices["compare"]
+    first, second = result.settings["compare"]
     if first in means and second in means:
         means[f"{first} − {second}"] = means[first] - means[second]
     top = max(float(np.abs(each).max()) for each in means.values())
@@ -71,7 +71,7 @@ def _matrices(result: Analysis) -> Picture:
     for line, (name, values) in zip(grid, means.items(), strict=True):
         for axes, band, pairs in zip(line, BANDS, values, strict=True):
             image = draw_matrix(
-                axes, pairs, result.arrays["channels"], cmap="RdBu_r", vmin=-top, vmax=top
+                axes, pairs, result._arrays["channels"], cmap="RdBu_r", vmin=-top, vmax=top
             )
             axes.set_title(f"{plain(name)}, {band}", fontsize=9)
     figure.colorbar(image, ax=grid, shrink=0.6, label="wPLI")

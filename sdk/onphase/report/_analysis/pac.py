@@ -14,7 +14,7 @@ _MOST_PROFILES = 4
 
 def sections(result: Analysis) -> list[Section]:
     """The page."""
-    tables, names = result.tables, " less ".join(result.choices["compare"])
+    tables, names = result.tables, " less ".join(result.settings["compare"])
     text = "For each person and condition, the coupling that stands out most from its surrogates."
     return [
         Section("Strongest coupling", [text], shown(tables["strongest"]), [_profiles(result)]),
@@ -25,7 +25,7 @@ def sections(result: Analysis) -> list[Section]:
 
 
 def _profiles(result: Analysis) -> Picture:
-    found = list(zip(result.tables["strongest"], result.arrays["profiles"], strict=True))
+    found = list(zip(result.tables["strongest"], result._arrays["profiles"], strict=True))
     found = found[:_MOST_PROFILES]
     figure, grid = new_grid(1, len(found), 2.7, 2.5)
     for axes, (row, profile) in zip(grid.flat, found, strict=True):
@@ -40,7 +40,7 @@ def _profiles(result: Analysis) -> Picture:
 
 
 def _maps(result: Analysis) -> list[Picture]:
-    rows, pairs = result.tables["coupling"], band_pairs(result.choices["paper"])
+    rows, pairs = result.tables["coupling"], band_pairs(result.settings["paper"])
     channels = list(dict.fromkeys(row["channel"] for row in rows))
     if len(channels) < 4:
         return []

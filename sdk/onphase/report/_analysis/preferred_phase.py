@@ -20,7 +20,7 @@ def sections(result: Analysis) -> list[Section]:
     pictures = [_tuning(fit, pulses[(fit["session"],)]) for fit in fits[:_MOST_SESSIONS_DRAWN]]
     text = "0° is the peak. The interval runs upwards from low_deg to high_deg, and may pass 360°."
     found = [Section("Preferred phase", [text], shown(fits), pictures)]
-    if evoked := result.arrays["evoked"]:
+    if evoked := result._arrays["evoked"]:
         figure, axes = new_figure()
         for times_s, mean_uv in evoked.values():
             axes.plot(1000 * times_s, mean_uv, color=BLUE, alpha=max(0.2, 1 / len(evoked)))

@@ -18,10 +18,10 @@ _SMALLEST = "The tests with the smallest p. p_adjusted is Benjamini and Hochberg
 
 def sections(result: Analysis) -> list[Section]:
     """The events, the epochs that were used, and any tests over people."""
-    tables, arrays = result.tables, result.arrays
+    tables, arrays = result.tables, result._arrays
     pictures = [_spectra(arrays["frequencies_hz"], arrays["spectra"])]
     if "example" in arrays:
-        pictures.append(_example(result.choices, *arrays["example"]))
+        pictures.append(_example(result.settings, *arrays["example"]))
     pictures += [_counts(band, own) for (band,), own in grouped(tables["features"], "band").items()]
     text = "Means over rests and channels. count is events an epoch; FOM, factors of the median."
     found = [

@@ -19,7 +19,7 @@ def sections(result: Analysis) -> list[Section]:
     """The page."""
     averages, errors = _by_condition(result)
     pictures = [_butterflies(result, averages), _site(result, averages, errors)]
-    names = " less ".join(result.choices["compare"])
+    names = " less ".join(result.settings["compare"])
     corrected = f"{names}, in µV, corrected for all channels and times."
     return [
         Section("Evoked potential", pictures=pictures),
@@ -33,24 +33,26 @@ def sections(result: Analysis) -> list[Section]:
 def _by_condition(result: Analysis) -> tuple[dict[str, Floats], dict[str, Floats]]:
     """The grand averages, and the site's standard error: over people, or one person's trials."""
     found: dict[str, dict[str, list[Any]]] = {}
-    for (who, mean), error in zip(result.arrays["averages"], result.arrays["errors"], strict=True):
+    for (who, mean), error in zip(
+        result._arrays["averages"], result._arrays["errors"], strict=True
+    ):
         found.setdefault(who["condition"], {}).setdefault(who["person"], []).append((mean, error))
     averages, errors = {}, {}
     for name, people in found.items():
         means = np.array([np.mean([mean for mean, _ in own], axis=0) for own in people.values()])
         averages[name], errors[name] = means.mean(axis=0), next(iter(people.values()))[0][1]
         if len(means) > 1:
-            local = means[:, result.arrays["region"]].mean(axis=1)
+            local = means[:, result._arrays["region"]].mean(axis=1)
             errors[name] = local.std(axis=0, ddof=1) / np.sqrt(len(local))
     return averages, errors
 
 
 def _time_axis(axes: Axes, result: Analysis) -> Floats:
     """Shade the cut, and return the times in ms with none inside it."""
-    start, stop = (1000 * edge for edge in result.choices["cut_s"])
+    start, stop = (1000 * edge for edge in result.settings["cut_s"])
     axes.axvspan(start, stop, color=GREY, alpha=0.25, linewidth=0)
     axes.set(xlabel="Time from the pulse (ms)", ylabel="µV", xlim=(-100, 500))
-    times = 1000 * result.arrays["times_s"]
+    times = 1000 * result._arrays["times_s"]
     return np.where((times >= start) & (times <= stop), np.nan, times)
 
 
@@ -63,7 +65,7 @@ def _butterflies(result: Analysis, averages: dict[str, Floats]) -> Picture:
     for axes, (name, average) in zip(grid.flat, averages.items(), strict=True):
         times = _time_axis(axes, result)
         axes.plot(times, _shown(average, times).T, color=GREY, linewidth=0.5)
-        local = average[result.arrays["region"]].mean(axis=0)
+        local = average[result._arrays["region"]].mean(axis=0)
         axes.plot(times, _shown(local, times), color="black", linewidth=2)
         axes.set_title(plain(name), fontsize=10)
         axes.sharey(grid[0, 0])
@@ -74,17 +76,17 @@ def _site(result: Analysis, averages: dict[str, Floats], errors: dict[str, Float
     figure, ((axes,),) = new_grid(1, 1, 5, 3)
     times = _time_axis(axes, result)
     for at, (name, average) in enumerate(averages.items()):
-        local = _shown(average[result.arrays["region"]].mean(axis=0), times)
+        local = _shown(average[result._arrays["region"]].mean(axis=0), times)
         colour, error = _COLOURS[at % len(_COLOURS)], errors[name]
         axes.plot(times, local, color=colour, label=plain(name))
         axes.fill_between(times, local - error, local + error, color=colour, alpha=0.25, lw=0)
     axes.legend(frameon=False)
-    names = ", ".join(result.arrays["channels"][at] for at in result.arrays["region"])
+    names = ", ".join(result._arrays["channels"][at] for at in result._arrays["region"])
     return Picture(figure, f"The mean of {names}, with its standard error.")
 
 
 def _maps(result: Analysis, averages: dict[str, Floats]) -> list[Picture]:
-    first, second = result.choices["compare"]
+    first, second = result.settings["compare"]
     lead = first if first in averages else next(iter(averages))
     latencies: dict[str, list[float]] = {}
     for row in result.tables["peaks"]:
@@ -95,14 +97,14 @@ def _maps(result: Analysis, averages: dict[str, Floats]) -> list[Picture]:
     rows = dict(averages)
     if first in rows and second in rows:
         rows[f"{first} − {second}"] = rows[first] - rows[second]
-    times = result.arrays["times_s"]
+    times = result._arrays["times_s"]
     samples = [int(np.argmin(np.abs(times - np.median(each)))) for each in latencies.values()]
     largest = max(float(np.abs(average[:, samples]).max()) for average in rows.values())
     figure, grid = new_grid(len(rows), len(samples), 1.7, 1.6)
     for line, (name, average) in zip(grid, rows.items(), strict=True):
         line[0].text(-1.5, 0, plain(name), rotation=90, ha="right", va="center", fontsize=9)
         for axes, at in zip(line, samples, strict=True):
-            image = draw_map(axes, result.arrays["channels"], average[:, at], (-largest, largest))
+            image = draw_map(axes, result._arrays["channels"], average[:, at], (-largest, largest))
     for axes, peak, at in zip(grid[0], latencies, samples, strict=True):
         axes.set_title(f"{plain(peak)}, {1000 * times[at]:.0f} ms", fontsize=9)
     if image:

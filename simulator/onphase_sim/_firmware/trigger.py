@@ -12,12 +12,12 @@ from onphase.devices import DeviceContext, DeviceError, DeviceUnavailableError
 from onphase.devices._random import random_stream
 from onphase_bridge._link import Link, OnBytes, OnLoss
 from onphase_bridge._trigger import BoxSettings, BridgeTrigger
+from onphase_sim._firmware.board import Board, Resonator, Wires
+from onphase_sim._firmware.chip import Chip
+from onphase_sim._firmware.simavr import SimavrChip
 from onphase_sim._hardware.delay import Delay, delays
 from onphase_sim._rigs import SIM
 from onphase_sim._world import World
-from onphase_sim.firmware._board import Board, Resonator, Wires
-from onphase_sim.firmware._chip import Chip
-from onphase_sim.firmware._simavr import SimavrChip
 
 RIG: dict[str, Any] = {
     **SIM,

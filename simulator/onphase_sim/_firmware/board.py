@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from onphase_sim.firmware._chip import CYCLES_PER_S, NEVER, Chip, Input
+from onphase_sim._firmware.chip import CYCLES_PER_S, NEVER, Chip, Input
 
 _WARM_UP_S = 300.0
 _ANSWER_CYCLES = 2400  # from the end of a command until the firmware is answering it

@@ -1,3 +1,0 @@
-from ._trigger import RIG, FirmwareTrigger
-
-__all__ = ["RIG", "FirmwareTrigger"]
