@@ -1,7 +1,7 @@
 """How often the virtual trial finds the day × group interaction, with plasticity on and off.
 
-    python benchmarks/analysis_trial.py FOLDER [--on 10] [--off 20] [--workers 2]
-    python benchmarks/analysis_trial.py FOLDER --full [--people 7 8] [--short]
+    python benchmarks/analysis_trial.py FOLDER [--on 12] [--off 40] [--workers 2]
+    python benchmarks/analysis_trial.py FOLDER --full
 
 Both resume from FOLDER.
 """
@@ -16,7 +16,7 @@ from onphase.analysis._course.model import INTERACTION, fit_course
 from onphase.analysis._result import grouped
 from onphase_sim import trial
 
-SMALL = {"sync": 4, "unsync": 4, "days": 6, "plasticity.gain": 8}
+SMALL = {"sync": 6, "unsync": 6, "days": 10, "plasticity.gain": 8}
 SHORT_SESSIONS = {
     "run.blocks.trains": 20,
     "run.blocks.pulses": 8,
@@ -45,26 +45,18 @@ def shuffled_rate(result: Analysis, rounds: int) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--on", type=int, default=10)
-    parser.add_argument("--off", type=int, default=20)
+    parser.add_argument("--on", type=int, default=12)
+    parser.add_argument("--off", type=int, default=40)
     parser.add_argument("--workers", type=int)
     parser.add_argument("--full", action="store_true")
-    parser.add_argument("--people", type=int, nargs=2, default=(7, 8))
-    parser.add_argument("--short", action="store_true", help="the small design's sessions")
     given = parser.parse_args()
     if given.full:
-        design = dict(zip(("sync", "unsync"), given.people, strict=True))
-        result = trial(
-            design,
-            SHORT_SESSIONS if given.short else {},
-            out=given.folder / "full",
-            workers=given.workers,
-        )
+        result = trial(out=given.folder / "full", workers=given.workers)
         print(result.headline)
         for effect in result.tables["effects"]:
             print("{region}: {estimate:.4f} ({low:.4f} to {high:.4f}), p {p:.2g}".format(**effect))
         return
-    for name, rate, repeats in (("on", 1.0, given.on), ("off", 0.0, given.off)):
+    for name, rate, repeats in (("on", 0.4, given.on), ("off", 0.0, given.off)):
         if repeats:
             settings = SMALL | SHORT_SESSIONS | {"plasticity.rate": rate, "repeats": repeats}
             result = trial(None, settings, out=given.folder / name, workers=given.workers)

@@ -3,10 +3,12 @@ import re
 import shutil
 import struct
 
+import h5py
 import mne
 import numpy as np
 import pytest
 import pyxdf
+import scipy.io
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -206,3 +208,51 @@ def test_an_absurd_size_is_refused_at_once(tmp_path, line):
 def test_units():
     spelt = ["µV", "\u03bcV", "uV", "microVolts", "Âµv", "mV", "Volt", "nanovolts", "µS", "DegC"]
     assert [microvolts_per(unit) for unit in spelt] == [1, 1, 1, 1, 1, 1e3, 1e6, 1e-3, None, None]
+
+
+def write_eeglab(path, data):
+    labels = np.array([("Cz",), ("Pz",)], dtype=[("labels", "O")])
+    fields = {"nbchan": 2.0, "pnts": 3.0, "trials": 1.0, "srate": 250.0, "xmin": 0.0, "xmax": 0.008}
+    scipy.io.savemat(path, fields | {"data": data, "chanlocs": labels, "event": []}, False)
+
+
+SIX = np.arange(6, dtype="<f4").reshape(3, 2)
+
+
+@pytest.mark.parametrize(("header", "data"), [("A.SET", "A.FDT"), ("a.set", "a.Fdt")])
+def test_an_eeglab_pair_renamed_and_in_capitals(tmp_path, header, data):
+    write_eeglab(tmp_path / header, "old.fdt")
+    SIX.tofile(tmp_path / data)
+    for name in (header, data):
+        np.testing.assert_allclose(open_recording(tmp_path / name).read(), SIX, 1e-6)
+
+
+def test_an_eeglab_set_with_two_data_files_is_refused(tmp_path):
+    write_eeglab(tmp_path / "new.set", "old.fdt")
+    for name in ("old.fdt", "new.fdt"):
+        SIX.tofile(tmp_path / name)
+    with pytest.raises(InputError, match=r"'old.fdt'.*'new.fdt'"):
+        open_recording(tmp_path / "new.set")
+
+
+def test_a_compressed_fif_in_capitals(tmp_path):
+    raw = mne.io.RawArray(SIX.T * 1e-6, mne.create_info(2, 250, "eeg"), verbose="error")
+    raw.save(tmp_path / "a_raw.fif.gz", verbose="error")
+    renamed = (tmp_path / "a_raw.fif.gz").rename(tmp_path / "B.FIF.GZ")
+    np.testing.assert_allclose(open_recording(renamed).read(), SIX, 1e-6)
+
+
+def test_an_eeglab_set_in_the_format_of_matlab_7_3(tmp_path):
+    def put(group, name, value, kind="double"):
+        group.create_dataset(name, data=value).attrs["MATLAB_class"] = np.bytes_(kind)
+
+    with h5py.File(tmp_path / "a.set", "w", userblock_size=512) as file:
+        for name, value in {"nbchan": 2, "pnts": 3, "trials": 1, "srate": 250, "xmin": 0}.items():
+            put(file, name, [[float(value)]])
+        put(file, "data", SIX, "single")
+        for name in ("chanlocs", "event"):
+            put(file, name, np.zeros(2, "u8"))
+            file[name].attrs["MATLAB_empty"] = np.uint8(1)
+    with (tmp_path / "a.set").open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\x02IM")
+    np.testing.assert_allclose(open_recording(tmp_path / "a.set").read(), SIX, 1e-6)

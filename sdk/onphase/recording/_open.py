@@ -1,5 +1,6 @@
 """Choosing the reader for a file."""
 
+import re
 from pathlib import Path
 
 from onphase.devices import InputError, OnphaseError
@@ -8,6 +9,7 @@ from onphase.recording._recording import Recording
 
 # A file that belongs to another leads to it.
 _COMPANIONS = {".eeg": ".vhdr", ".dat": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set", ".info": ".easy"}
+_FORMATS_HINT = "onphase reads .xdf, .vhdr, .edf, .bdf, .set, .fif and .easy files that are whole."
 
 
 def open_recording(path: str | Path) -> Recording:
@@ -24,13 +26,15 @@ def open_recording(path: str | Path) -> Recording:
         return open_run(path).recording()
     if main := _COMPANIONS.get(path.suffix.lower()):
         path = sibling(path, path.stem + main) or path
+    if path.is_file() and not path.stat().st_size:
+        raise InputError(f"{path} is empty, so holds no EEG.")
     try:
         recording = _open(path, stream)
     except OnphaseError:
         raise
     except Exception as error:  # parsers raise whatever the damage leads them to
-        cause = str(error).strip().split("\n")[0] or type(error).__name__
-        raise InputError(f"{path} cannot be read as EEG: {cause}") from error
+        cause = re.split(r"\n|\. ", str(error).strip())[0].rstrip(".") or type(error).__name__
+        raise InputError(f"{path} cannot be read as EEG: {cause}.", _FORMATS_HINT) from error
     if not recording.eeg_indices:
         kinds = ", ".join(dict.fromkeys(recording.kinds))
         raise InputError(f"{path} holds no EEG: its channels are {kinds}.")
@@ -58,8 +62,8 @@ def _open(path: Path, stream: str | None) -> Recording:
             from onphase.recording._formats.edf import read_edf
 
             return read_edf(path)
-        case ".xdfz":
-            raise InputError(f"{path} is compressed.", "Unpack it with gunzip, to a .xdf file.")
+        case ".xdfz" | ".gz" | ".zip" if not path.name.lower().endswith(".fif.gz"):
+            raise InputError(f"{path} is compressed.", "Unpack it first.")
     from onphase.recording._formats.common import read_with_mne
 
     return read_with_mne(path)

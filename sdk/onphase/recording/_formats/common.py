@@ -1,7 +1,9 @@
 """The formats that MNE reads: FIF, EEGLAB and whatever else it knows."""
 
 import functools
-from collections.abc import Sequence
+import shutil
+import tempfile
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,17 +19,50 @@ _VOLTAGE_KINDS = {"eeg", "eog", "ecg", "emg", "seeg", "ecog", "dbs"}
 
 def read_with_mne(path: Path) -> Recording:
     """A continuous recording or, failing that, epochs laid end to end."""
+    is_eeglab = path.suffix.lower() == ".set"
+    data = conventions.sibling(path, f"{path.stem}.fdt") if is_eeglab else None
+    if data and not path.with_suffix(".fdt").exists():
+        return _read_renamed(path, {"eeg.set": path, "eeg.fdt": data})
+    if path.name.lower().endswith(".fif.gz") and path.suffix != ".gz":
+        return _read_renamed(path, {"eeg.fif.gz": path})
+    opened = _open(path, preload=False)
+    # MNE takes the data file that a set names, and EEGLAB the one that is named like the set.
+    named = Path(opened.filenames[0]) if data and hasattr(opened, "filenames") else path
+    if data and not (named.samefile(path) or named.samefile(data)):
+        raise InputError(
+            f"{path} names '{named.name}' as its data, but '{data.name}' is beside it too.",
+            "Move away the one that does not belong to it.",
+        )
+    return _as_recording(path, opened)
+
+
+def _read_renamed(path: Path, files: Mapping[str, Path]) -> Recording:
+    """MNE looks for these extensions in lower case only, so it is shown copies that have that."""
+    with tempfile.TemporaryDirectory() as scratch:
+        for name, file in files.items():
+            conventions.require_loadable(file)
+            shutil.copyfile(file, Path(scratch, name))
+        return _as_recording(path, _open(Path(scratch, next(iter(files))), preload=True))
+
+
+def _open(path: Path, preload: bool) -> Any:
     readers = {".set": mne.read_epochs_eeglab, ".fif": mne.read_epochs, ".gz": mne.read_epochs}
     try:
-        raw = mne.io.read_raw(path, preload=False, verbose="error")
+        return mne.io.read_raw(path, preload=preload, verbose="error")
     except Exception as error:
         conventions.require_loadable(path)
         try:
-            epochs = readers[path.suffix.lower()](path, verbose="error")
+            return readers[path.suffix.lower()](path, verbose="error")
+        except OSError:  # it holds epochs, and their data file is missing
+            raise
         except Exception:
             raise error from None
-        return _joined(path, epochs)
-    recording = MneRecording(path, raw)
+
+
+def _as_recording(path: Path, opened: Any) -> Recording:
+    if isinstance(opened, mne.BaseEpochs):
+        return _joined(path, opened)
+    recording = MneRecording(path, opened)
     recording.read(recording.n_samples - 1)  # so that a file that is cut short says so now
     return recording
 
@@ -70,7 +105,7 @@ class MneRecording(Recording):
         try:
             volts = self._raw.get_data(start=start, stop=stop, verbose="error")
         except Exception as error:  # MNE raises whatever the damage leads it to
-            raise InputError(f"{self.path} is damaged near sample {start}: {error}") from error
+            raise InputError(f"{self.path} is damaged or cut short near sample {start}.") from error
         return np.ascontiguousarray(volts.T * self._scales, dtype=np.float32)
 
 
