@@ -20,8 +20,8 @@ from onphase.devices import (
 )
 from onphase.devices._signals import on_stop_signals
 from onphase.phase import Calibration
-from onphase.qa import verify
 from onphase.qa._scoring import describe_score, score_run
+from onphase.qa._verify import judge_runs
 from onphase.recording import Run, open_run
 from onphase.recording._repair import require_no_writer, restore
 from onphase.recording._run import DamagedRunError, write_run, write_summary
@@ -115,15 +115,15 @@ def unblind(run: Run | str | Path, allocation: str | Path) -> Run:
 
 def _finish(recorded: Run, report: bool) -> Run:
     try:
-        scored = describe_score(score_run(recorded))
+        score = score_run(recorded)
     except InputError as error:  # a bad truth file must not cost the run its summary
-        scored = describe_score(str(error))
-        report = False
-    finished = write_summary(recorded, {**recorded.summary, **scored})
+        score, report = str(error), False
+    finished = write_summary(recorded, {**recorded.summary, **describe_score(score)})
     if report:
         from onphase.report import write_run_report  # matplotlib is slow to import
 
-        write_run_report(verify(finished, surrogate=False), finished.path / "report.html")
+        verification = judge_runs([finished], [score], {}, surrogate=False)
+        write_run_report(verification, finished.path / "report.html")
     return finished
 
 

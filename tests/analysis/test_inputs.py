@@ -2,7 +2,7 @@ import mne
 import numpy as np
 import pytest
 
-from onphase.analysis import Session, _preprocess
+from onphase.analysis import Session, _preprocess, course
 from onphase.analysis._inputs import load_sessions
 from onphase.analysis._montage import flat_positions
 from onphase.analysis._preprocess import bridging, downsample, rests
@@ -63,6 +63,12 @@ def test_a_table_labels_files_and_supplies_them(tmp_path):
         load_sessions([tmp_path / "a.edf"] * 2)
     with pytest.raises(InputError, match="does not exist"):
         load_sessions([tmp_path / "a.edf", tmp_path / "d.edf"])
+
+
+def test_a_spreadsheets_last_row_does_not_pass_for_a_person(tmp_path):
+    (tmp_path / "t.csv").write_text("person,day,itpc\nP1,1,0.2\nP1,2,0.4\nMean,1.5,0.3\n")
+    with pytest.raises(InputError, match="line 4: 'Mean'"):
+        course(tmp_path / "t.csv")
 
 
 def test_positions_seen_from_above():

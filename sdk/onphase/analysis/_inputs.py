@@ -18,6 +18,7 @@ from onphase.recording._recording import LoadedRecording
 from onphase.recording._tables import Row, read_table
 
 _LABELS = ("person", "group", "condition")
+_SUMMARY_ROWS = ("total", "sum", "mean", "average")
 _TABLE_SUFFIXES = (".tsv", ".csv", ".txt", ".xlsx", ".xlsm")
 
 
@@ -187,6 +188,8 @@ def read_labels(rows: Sequence[Row]) -> list[dict[str, Any]]:
                 spellings.setdefault((column, text.casefold()), text) if given else None
             )
         person, group = labels["person"], labels["group"]
+        if person and person.casefold() in _SUMMARY_ROWS:
+            raise row.error(f"'{person}' would count as a person", "Remove that row.")
         if person and group and groups.setdefault(person, group) != group:
             raise row.error(f"{person} is in group {group} here, but in {groups[person]} above")
         found.append(labels)

@@ -75,7 +75,14 @@ def verify(
     if not opened or len({run.path.resolve() for run in opened}) < len(opened):
         raise UsageError("Give one or more run folders, and each only once.")
     limits = load_settings(Spec, spec, "the spec").limits()
-    result = Verification(opened, [score_run(run) for run in opened])
+    return judge_runs(opened, [score_run(run) for run in opened], limits, surrogate)
+
+
+def judge_runs(
+    opened: Sequence[Run], scores: Sequence[Score | str], limits: dict[str, float], surrogate: bool
+) -> Verification:
+    """The intervals and the verdict, for runs that have been scored."""
+    result = Verification(opened, scores)
     scored = [(r, s) for r, s in zip(opened, result._scores, strict=True) if isinstance(s, Score)]
     errors = [(run, score.errors) for run, score in scored]
 
