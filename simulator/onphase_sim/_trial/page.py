@@ -6,11 +6,17 @@ from onphase.report._analysis import course
 from onphase.report._analysis.folder import shown
 from onphase.report._page import BLUE, GREY, Picture, Section, new_figure, plain
 
+CAVEAT = (
+    "Everyone here is simulated, and plasticity is a hypothesis put in by hand. This tests the "
+    "pipeline and the design, not the clinical claim."
+)
+
 
 def trial_sections(result: Analysis, first: Analysis) -> list[Section]:
     """How often the interaction was found, and then the first repeat as `course` shows it."""
+    caveat = Section("What this shows", [CAVEAT])
     if result.settings["repeats"] == 1:
-        return course.sections(first)
+        return [caveat, *course.sections(first)]
     text = [
         "The share of trials with a significant day × group interaction. With plasticity on it is "
         "the design's power, and with plasticity off its rate of false findings.",
@@ -29,6 +35,7 @@ def trial_sections(result: Analysis, first: Analysis) -> list[Section]:
         )
         pictures.append(Picture(figure, f"{region}: each trial's interaction, blue if found."))
     return [
+        caveat,
         Section("Power", text, shown(result.tables["power"]), pictures),
         *course.sections(first),
     ]

@@ -15,13 +15,8 @@ from onphase.report._analysis.folder import write_report, write_results
 from onphase_sim._sweep.engine import run_cases
 from onphase_sim._trial.cases import make_cases
 from onphase_sim._trial.design import Design, load_design
-from onphase_sim._trial.page import trial_sections
+from onphase_sim._trial.page import CAVEAT, trial_sections
 from onphase_sim._trial.person import treat_person
-
-_CAVEAT = (
-    "Everyone here is simulated, and plasticity is a hypothesis put in by hand. This tests the "
-    "pipeline and the design, not the clinical claim."
-)
 
 
 def trial(
@@ -76,7 +71,7 @@ def _summarise(design: Design, courses: dict[int, Analysis], rows: Rows, missed:
         if len(course.summary["groups"]) == 2
     ]
     power = [_rate(region, own, design) for (region,), own in grouped(effects, "region").items()]
-    notes = [_CAVEAT, *dict.fromkeys(note for each in courses.values() for note in each.notes)]
+    notes = [CAVEAT, *dict.fromkeys(note for each in courses.values() for note in each.notes)]
     if missed:
         notes.append(f"{len(missed)} sessions were missed: see missed.tsv.")
     sessions = len(grouped(rows, "repeat", "session"))
