@@ -31,7 +31,7 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     from onphase import analysis
-    from onphase.cli._findings import print_rows
+    from onphase.cli._findings import print_what_fits
     from onphase.devices import UsageError
     from onphase.devices._settings import parse_assignments, suggest
     from onphase.recording._run import require_unused
@@ -52,8 +52,9 @@ def command(
     if as_json:
         print_json({**describe(result), "path": str(folder)})
         return
-    if rows := shown(next(iter(result.tables.values()), []), _MOST_ROWS_PRINTED):
-        print_rows(rows)
+    first = next(iter(result.tables))
+    if rows := shown(result.tables[first], _MOST_ROWS_PRINTED):
+        print_what_fits(rows, f"{first}.tsv")
     lines = [f"Note: {note}" for note in result.notes[:_MOST_NOTES_PRINTED]]
     if len(result.notes) > len(lines):
         lines.append(f"There are {len(result.notes) - len(lines)} more notes in summary.json.")

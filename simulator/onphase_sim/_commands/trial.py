@@ -27,7 +27,7 @@ def command(
 
     The default design has 450 sessions, of several processor seconds each. Run it again to resume.
     """
-    from onphase.cli._findings import print_rows
+    from onphase.cli._findings import print_what_fits
     from onphase.devices import DeviceError
     from onphase.devices._settings import parse_assignments
     from onphase.report._analysis.folder import describe, shown
@@ -45,7 +45,8 @@ def command(
     if as_json:
         print_json({**describe(done), "path": str(out)})
         return
-    if rows := shown(done.tables["power" if done.settings["repeats"] > 1 else "effects"]):
-        print_rows(rows)
+    first = "power" if done.settings["repeats"] > 1 else "effects"
+    if rows := shown(done.tables[first]):
+        print_what_fits(rows, f"{first}.tsv")
     for line in (*done.notes, done.headline, f"See {out / 'report.html'}"):
         console().print(line, soft_wrap=True)
