@@ -36,34 +36,43 @@ def size(folder: Path, _: int) -> None:
     )
 
 
+def unresponsive(onsets: np.ndarray, seed: int, *, artifacts: bool) -> np.ndarray:
+    """The EEG of a person whose brain ignores these pulses."""
+    return synthesize(
+        onsets.max() + 3,
+        [Pulse(float(t), intensity_pct=72, site="F3") for t in onsets.flat],
+        simulation={"responds": False, "person": {"id": seed}, "artifacts": {"enabled": artifacts}},
+        amplifier={"channels": CHANNELS},
+        seed=seed,
+    ).samples
+
+
+def measured(samples: np.ndarray, onsets: np.ndarray, *, weighted: bool = True) -> dict:
+    settings = {"regions.target": CHANNELS[:3], "eyes": "none", "weighted": weighted}
+    (row,) = itpc(Session.from_array(samples, 1000, CHANNELS, onsets.flat), settings).tables["itpc"]
+    return row
+
+
 def artifact(_: Path, count: int) -> None:
-    """The paper's trains on people who do not respond, and then with a rhythm added by hand."""
-    rows, errors = [], []
+    """The paper's trains with no artifact, with it, and then with a rhythm added by hand."""
+    clean, spoilt, errors = [], [], []
     for seed in range(count):
         random = np.random.default_rng(seed)
-        onsets = (4 + 6.5 * np.arange(75) + random.uniform(0, 0.1, 75))[:, None] + np.arange(
-            40
-        ) / 10.2
-        made = synthesize(
-            onsets.max() + 3,
-            [Pulse(float(t), intensity_pct=72, site="F3") for t in onsets.flat],
-            simulation={"responds": False, "person": {"id": seed}},
-            amplifier={"channels": CHANNELS},
-            seed=seed,
-        )
-        settings = {"regions.target": CHANNELS[:3], "eyes": "none"}
-        session = Session.from_array(made.samples, 1000, CHANNELS, onsets.flat)
-        rows += itpc(session, settings).tables["itpc"]
+        starts = 4 + 6.5 * np.arange(75) + random.uniform(0, 0.1, 75)
+        onsets = starts[:, None] + np.arange(40) / 10.2
+        clean.append(measured(unresponsive(onsets, seed, artifacts=False), onsets))
+        samples = unresponsive(onsets, seed, artifacts=True)
+        spoilt.append(measured(samples, onsets))
         phases, t = random.vonmises(0, (0.5, 1, 2, 4, 8)[seed % 5], 75), np.arange(2000) / 1000
         for last, phase in zip(onsets[:, -1], phases, strict=True):
             wave = 30 * np.cos(2 * np.pi * 10 * t + phase)
-            made.samples[round(last * 1000) :][: len(t), :3] += wave[:, None]
-        session = Session.from_array(made.samples, 1000, CHANNELS, onsets.flat)
-        (row,) = itpc(session, settings | {"weighted": False}).tables["itpc"]
-        errors.append(row["itpc"] - abs(np.exp(1j * phases).mean()))
-    value, chance = (np.mean([row[key] for row in rows]) for key in ("itpc", "chance"))
-    found = sum(row["p"] <= 0.05 for row in rows)
-    print(f"Artifact alone: ITPC {value:.3f}, chance {chance:.3f}, p ≤ 0.05 in {found} of {count}")
+            samples[round(last * 1000) :][: len(t), :3] += wave[:, None]
+        planted = abs(np.exp(1j * phases).mean())
+        errors.append(measured(samples, onsets, weighted=False)["itpc"] - planted)
+    for name, rows in (("No artifact", clean), ("Artifact alone", spoilt)):
+        value, chance = (np.mean([row[key] for row in rows]) for key in ("itpc", "chance"))
+        found = sum(row["p"] <= 0.05 for row in rows)
+        print(f"{name}: ITPC {value:.3f}, chance {chance:.3f}, p ≤ 0.05 in {found} of {count}")
     print(f"Planted: mean error {np.mean(errors):+.3f}, largest {np.abs(errors).max():.3f}")
 
 

@@ -75,10 +75,10 @@ def test_the_planted_phase_is_within_the_interval(tmp_path, planted, phase):
     assert fit["p"] < 0.01
     # The planted phase is the oscillator's, which runs a little ahead of the phase on the scalp.
     truth = np.genfromtxt(run.path / "truth.tsv", delimiter="\t", names=True)
-    aimed = [event.target_phase_deg for event in run.events if event.delivered]
-    lead = np.exp(1j * np.radians(truth["oscillator_phase_deg"] - aimed)).mean()
-    assert abs(lead_deg := np.angle(lead, deg=True)) < 15
+    lead = np.exp(1j * np.radians(truth["oscillator_phase_deg"] - truth["reference_phase_deg"]))
+    assert abs(lead_deg := np.angle(lead.mean(), deg=True)) < 15
     assert holds(fit, planted - lead_deg)
+    assert phase == "eeg" or holds(fit, planted)
     assert (fit["high_deg"] - fit["low_deg"]) % 360 < 90
 
 

@@ -5,10 +5,10 @@ from onphase.analysis import course
 from onphase_sim import trial
 
 TINY = {
-    "sync": 2,
+    "sync": 4,
     "unsync": 2,
     "days": 3,
-    "run.blocks.trains": 20,
+    "run.blocks.trains": 40,
     "run.blocks.pulses": 8,
     "run.rig.amplifier.channels": ["Fp1", "F3", "F7", "TP10"],
     "itpc.regions.target": ["Fp1", "F3", "F7"],
@@ -25,7 +25,7 @@ def test_plasticity_is_carried_from_day_to_day_and_a_trial_resumes(tmp_path):
         rows = result.tables["itpc"]
         return np.mean([row[key] for row in rows if (row["group"], row["day"]) == (group, day)])
 
-    assert result.summary["sessions"] == 12
+    assert result.summary["sessions"] == 18
     assert mean("plasticity_level", "SYNC", 1) == 0
     assert mean("plasticity_level", "SYNC", 3) > 0.25 > mean("plasticity_level", "UNSYNC", 3)
     assert mean("itpc", "SYNC", 3) > mean("itpc", "SYNC", 1) + 0.2

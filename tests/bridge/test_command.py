@@ -111,9 +111,9 @@ def test_the_wheel_holds_all_that_building_needs(toolchain, tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
     script = (
-        "from onphase_bridge._toolchain import *; from onphase_sim.firmware import _simavr;"
-        "_simavr.build_harness();"
-        "print(source_folder(), _simavr._SOURCE, build_firmware(), sep='|')"
+        "from onphase_bridge._toolchain import *; from onphase_sim._firmware import simavr;"
+        "simavr.build_harness();"
+        "print(source_folder(), simavr._SOURCE, build_firmware(), sep='|')"
     )
     environment = {**os.environ, "PYTHONPATH": "site", "ONPHASE_CACHE": str(tmp_path / "cache")}
     said = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=environment)
