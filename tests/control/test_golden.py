@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import onphase
+from onphase.experiment import protocol_names
 
 GOLDEN = Path(__file__).with_name("golden")
 SHORT = {"calibration.duration_s": 30, "rest_after_s": 1}
@@ -24,14 +25,22 @@ PROTOCOLS = {
     "rtms-1hz-10hz": {"blocks.1.pulses": 12, "blocks.2.trains": 2},
     "rtms-5hz": {"blocks.trains": 3},
     "tep": {"blocks.trains": 5},
+    "rest": {},
+    "mu-phase": {"blocks.trains": 14},
+    "mu-triplets": {"blocks.trains": 4},
+    "paired-pulse": {"blocks.trains": 6, "calibration.duration_s": 3},
+    "phase-search": {"blocks.trains": 24},
+    "recruitment": {"blocks.trains": 6, "calibration.duration_s": 3},
+    "threshold": {"blocks.trains": 12, "calibration.duration_s": 3},
 }
+MOTOR = {"mu-phase", "mu-triplets", "paired-pulse", "phase-search", "recruitment", "threshold"}
 
 
 def events_file(name, folder):
     settings = SHORT | PROTOCOLS[name]
-    return (
-        onphase.run(name, out=folder, seed=3, settings=settings, report=False).path / "events.tsv"
-    )
+    rig = "sim-motor" if name in MOTOR else "sim"
+    run = onphase.run(name, rig=rig, out=folder, seed=3, settings=settings, report=False)
+    return run.path / "events.tsv"
 
 
 def rows_of(path):
@@ -46,6 +55,10 @@ def rows_of(path):
             {column: value(text) for column, text in row.items()}
             for row in csv.DictReader(file, delimiter="\t")
         ]
+
+
+def test_every_built_in_protocol_has_stored_events():
+    assert set(PROTOCOLS) == set(protocol_names())
 
 
 @pytest.mark.parametrize("name", PROTOCOLS)
