@@ -26,11 +26,12 @@ from _pytest.runner import runtestprotocol
 
 ROOT = Path(__file__).resolve().parents[1]
 SDK = ROOT / "sdk/onphase"
-CONTROL = "arming desk emg engine ledger navigation planning preflight shell stimulator_watch"
-CONTROL += " stream trials watchdog"
+SHELL = "arming calibrating emg ledger navigation preflight requests shell stimulator_watch"
+SHELL += " stream trials watchdog"
 FILES = [
     *sorted(SDK.glob("safety/_*.py")),
-    *(SDK / f"control/_{name}.py" for name in CONTROL.split()),
+    SDK / "control/engine/_engine.py",
+    *(SDK / f"control/shell/_{name}.py" for name in SHELL.split()),
     *(SDK / f"experiment/_{name}.py" for name in ("plan", "plausibility")),
     *(SDK / f"study/_{name}.py" for name in ("booking", "day", "tally")),
     SDK / "_api.py",

@@ -4,7 +4,7 @@ import asyncio
 import threading
 from unittest import mock
 
-from onphase.control._arming import Arming
+from onphase.control.shell._arming import Arming
 
 
 def test_a_wish_to_disarm_refuses_trains_before_any_task_has_run():

@@ -8,10 +8,10 @@ from pathlib import Path
 import pytest
 
 from onphase.control import Pause, Resume, SetIntensity, Stop, load_protocol
-from onphase.control import _messages as m
-from onphase.control._commands import Fail
-from onphase.control._engine import Circumstances, Engine
-from onphase.control._states import TRANSITIONS, State
+from onphase.control.api._commands import Fail
+from onphase.control.engine import _messages as m
+from onphase.control.engine._engine import Circumstances, Engine
+from onphase.control.engine._states import TRANSITIONS, State
 from onphase.experiment import Experiment, TrialResult
 
 CONSENT = m.Question("consent", "All of it?")

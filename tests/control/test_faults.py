@@ -232,7 +232,7 @@ def test_a_cancelled_long_train_is_not_waited_for(run):
 
 
 def test_a_slow_host_is_allowed_more_time(run, monkeypatch):
-    monkeypatch.setattr("onphase.control._shell._MODELLED_COMPUTE_S", 0.0028)
+    monkeypatch.setattr("onphase.control.shell._shell._MODELLED_COMPUTE_S", 0.0028)
     done = run(build_rig(), protocol(kind="dry", pulses=1, pause_s=1, timing="sync", trains=60))
     refused = [event for event in done.events if event.outcome == "refused"]
     assert {event.reason for event in refused} == {"too late"}

@@ -3,8 +3,8 @@ import math
 import numpy as np
 import pytest
 
-from onphase.control._own_code import RuleRunner
-from onphase.control._scanner import Scanner, Timing
+from onphase.control.shell._own_code import RuleRunner
+from onphase.control.shell._scanner import Scanner, Timing
 from onphase.devices import Block, Placement
 from onphase.experiment import OnPhase, Scanning, Trial
 from onphase.phase import Aim, Hold

@@ -91,7 +91,7 @@ def test_real_pulses_without_a_truth_cannot_be_judged(run):
 @pytest.mark.slow
 def test_unsync_is_tested_for_uniformity(run, monkeypatch):
     assert onphase.verify(run({"timing": "unsync"}), surrogate=False).verdict == "pass"
-    monkeypatch.setattr("onphase.control._engine.random_target_deg", lambda *_: 90.0)
+    monkeypatch.setattr("onphase.control.engine._engine.random_target_deg", lambda *_: 90.0)
     stuck = onphase.verify(run({"timing": "unsync"}), surrogate=False)
     assert [each.name for each in stuck.findings if each.verdict == "fail"] == ["UNSYNC uniformity"]
 

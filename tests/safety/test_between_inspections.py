@@ -33,7 +33,7 @@ def test_the_intensity_is_read_back_just_before_each_train(pause_s, tmp_path):
 
 
 def test_a_last_pulse_that_only_the_count_shows_to_be_missing_is_noticed(tmp_path, monkeypatch):
-    monkeypatch.setattr("onphase.control._stimulator_watch._INSPECT_EVERY_S", 100)
+    monkeypatch.setattr("onphase.control.shell._stimulator_watch._INSPECT_EVERY_S", 100)
     faults = [{"kind": "misfire", "at_s": 5}]
     room = Room(faults=faults, settings={"loopback": {}})
     done = run(room, protocol(trains=2, **SINGLE), tmp_path)

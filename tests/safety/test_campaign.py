@@ -2,10 +2,10 @@ import dataclasses
 
 import pytest
 
-from onphase.control._desk import Desk
-from onphase.control._engine import Engine
-from onphase.control._ledger import Ledger
-from onphase.control._own_code import RuleRunner
+from onphase.control.engine._engine import Engine
+from onphase.control.shell._ledger import Ledger
+from onphase.control.shell._own_code import RuleRunner
+from onphase.control.shell._requests import OperatorRequests
 from onphase.safety import Agreement, Dose, Supervisor
 from support.campaign import run_case
 from support.campaign.draw import HUNTS, PAIRS
@@ -92,7 +92,7 @@ SABOTAGE = {
     "stale": [
         (Supervisor, "objection", lambda *_: None),
         ("support.campaign.draw", "_fault", stall_in_the_first_train),
-        ("onphase.control._watchdog.Watchdog", "check_stream", nothing),
+        ("onphase.control.shell._watchdog.Watchdog", "check_stream", nothing),
     ],
     "coil": [(Supervisor, "end_train", nothing)],
     "armed": [
@@ -100,7 +100,7 @@ SABOTAGE = {
         ("onphase.devices.Rig", "_disarm", nothing),
     ],
     "record": [(Ledger, "_log", forget_outcomes)],
-    "label": [(Desk, "ask", yes), (Desk, "request", yes)],
+    "label": [(OperatorRequests, "ask", yes), (OperatorRequests, "request", yes)],
     "deadline": [(RuleRunner, "step", with_no_deadline)],
     "needless": [(Ledger, "_match", take_for_unasked)],
 }

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from onphase.control import Pulse, load_protocol
-from onphase.control import _messages as m
-from onphase.control._ledger import Ledger
+from onphase.control.engine import _messages as m
+from onphase.control.shell._ledger import Ledger
 from onphase.devices import Block, DeviceError, Edge, Marker, Outcome, Train, load_rig
 from onphase.experiment import Experiment
 

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 import pytest
 
 from onphase.control import load_limits, load_protocol, protocol_names
-from onphase.control._preflight import check_before_calibration
+from onphase.control.shell._preflight import check_before_calibration
 from onphase.devices import SafetyError, StimulatorInfo, UsageError
 from onphase.experiment import Experiment
 from onphase.safety import Dose, caveats, check_blocks

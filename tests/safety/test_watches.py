@@ -3,7 +3,7 @@
 import pytest
 
 import onphase
-from onphase.control._own_code import RuleRunner
+from onphase.control.shell._own_code import RuleRunner
 from onphase.recording import Recorder
 from support.room import Room
 from support.small import at_times, protocol

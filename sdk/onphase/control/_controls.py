@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from onphase.control._commands import Command, Pause, Resume, Stop
+from onphase.control.api._commands import Command, Pause, Resume, Stop
 
 
 class Controls:

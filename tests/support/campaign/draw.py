@@ -278,15 +278,15 @@ def rogue_engine(active):
     with contextlib.ExitStack() as stack:
         if active:
             for name in (
-                "control._planning.check_blocks",
-                "control._preflight.check_before_calibration",
+                "control.shell._calibrating.check_blocks",
+                "control.shell._preflight.check_before_calibration",
                 "experiment._plan.PlannedBlock.require_within_envelope",
             ):
                 stack.enter_context(mock.patch(f"onphase.{name}"))
             stack.enter_context(
-                mock.patch("onphase.control._engine.Engine._not_before", lambda _: -math.inf)
+                mock.patch("onphase.control.engine._engine.Engine._not_before", lambda _: -math.inf)
             )
-            stack.enter_context(mock.patch("onphase.control._planning.Timing", _any_age))
+            stack.enter_context(mock.patch("onphase.control.shell._calibrating.Timing", _any_age))
         yield
 
 
@@ -298,6 +298,6 @@ def rogue_hunt(case):
 
 
 def _any_age(block_s, lead_s, recovery_s, max_data_age_s):
-    from onphase.control._scanner import Timing
+    from onphase.control.shell._scanner import Timing
 
     return Timing(block_s, lead_s, recovery_s, math.inf)

@@ -20,7 +20,7 @@ from onphase._core.errors import (
 from onphase._core.plugins import load_plugin
 from onphase._core.settings import Table, load_settings
 from onphase._core.signals import on_stop_signals
-from onphase.control import Desk
+from onphase.control import OperatorRequests
 from onphase.devices import ROLES, Operator, Rig, load_rig, tracing
 from onphase.qa._check.figures import Figures
 from onphase.qa._check.lines import (
@@ -122,8 +122,8 @@ def check(
     pulses = _PULSES if arm and not built.config.always_dry else 0
     width_s = _edge_width_s(built, edge_width_s) if analog else 0.0
     report = progress or (lambda done, total: None)
-    desk = Desk(operator or built.context.operator, confirmed)
-    with desk.serving(built.context), tracing(built, trace, samples=trace_samples):
+    requests = OperatorRequests(operator or built.context.operator, confirmed)
+    with requests.serving(built.context), tracing(built, trace, samples=trace_samples):
         steps = (
             observe_part(built, role, listen_s, report)
             if role

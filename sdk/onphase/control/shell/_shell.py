@@ -22,10 +22,8 @@ from onphase._core.errors import (
     StreamEndedError,
     UsageError,
 )
-from onphase.control import _messages as m
-from onphase.control._arming import Arming
-from onphase.control._baseline import Baseline
-from onphase.control._commands import (
+from onphase.control._setup import Setup
+from onphase.control.api._commands import (
     AddNote,
     Answer,
     Fail,
@@ -34,26 +32,28 @@ from onphase.control._commands import (
     Suspend,
     describe_command,
 )
-from onphase.control._desk import Desk
-from onphase.control._emg import Emg
-from onphase.control._ending import describe_end, describe_scans
-from onphase.control._engine import Circumstances, Engine
-from onphase.control._journal import Journal
-from onphase.control._ledger import Ledger
-from onphase.control._navigation import Navigation
-from onphase.control._own_code import RuleRunner, ThreadedRuleRunner
-from onphase.control._planning import Planner
-from onphase.control._preflight import NOBODY_HINT, Clearance
-from onphase.control._progress import Meter
-from onphase.control._records import Commanded, Ended
-from onphase.control._scanner import Scanner
-from onphase.control._setup import Setup
-from onphase.control._states import State
-from onphase.control._steady import Durations, collect_garbage
-from onphase.control._stimulator_watch import StimulatorWatch
-from onphase.control._stream import Stream
-from onphase.control._trials import Trials
-from onphase.control._watchdog import Watchdog
+from onphase.control.api._records import Commanded, Ended
+from onphase.control.engine import _messages as m
+from onphase.control.engine._engine import Circumstances, Engine
+from onphase.control.engine._states import State
+from onphase.control.shell._arming import Arming
+from onphase.control.shell._baseline import Baseline
+from onphase.control.shell._calibrating import Planner
+from onphase.control.shell._emg import Emg
+from onphase.control.shell._ending import describe_end, describe_scans
+from onphase.control.shell._journal import Journal
+from onphase.control.shell._ledger import Ledger
+from onphase.control.shell._navigation import Navigation
+from onphase.control.shell._own_code import RuleRunner, ThreadedRuleRunner
+from onphase.control.shell._preflight import NOBODY_HINT, Clearance
+from onphase.control.shell._progress import Meter
+from onphase.control.shell._realtime import Durations, collect_garbage
+from onphase.control.shell._requests import OperatorRequests
+from onphase.control.shell._scanner import Scanner
+from onphase.control.shell._stimulator_watch import StimulatorWatch
+from onphase.control.shell._stream import Stream
+from onphase.control.shell._trials import Trials
+from onphase.control.shell._watchdog import Watchdog
 from onphase.devices import Block, Rig
 from onphase.experiment import OwnCodeError, Signals
 from onphase.recording import Recorder
@@ -77,7 +77,7 @@ class Surroundings:
     folder: Path
     recorder: Recorder
     journal: Journal
-    desk: Desk
+    requests: OperatorRequests
     publish: Callable[[str, float], None]
     """Sends a pulse's label and host time to the rig's marker outlet."""
     disarmed: threading.Event
@@ -92,7 +92,7 @@ class Shell:
         self._clearance = clearance
         self._recorder = recorder = given.recorder
         self._journal = journal = given.journal
-        self._desk = given.desk
+        self._requests = given.requests
         self._stream = stream = Stream(
             rig.amplifier, rig.config.latency.amplifier_s, recorder, journal
         )
@@ -101,7 +101,7 @@ class Shell:
         awaited: list[Interlock] = []  # A scan waits until these no longer object.
         self._navigation: Navigation | None = None
         if rig.navigator:
-            self._navigation = Navigation(rig.navigator, stream, recorder, journal, given.desk)
+            self._navigation = Navigation(rig.navigator, stream, recorder, journal, given.requests)
             awaited.append(self._navigation.interlock)
         self._emg: Emg | None = None
         if rig.emg:
@@ -133,7 +133,7 @@ class Shell:
         self._engine = Engine(circumstances, clearance.blocks)
         self._arming = Arming(self._supervisor, self._on_armed, given.disarmed)
         self._stimulator_watch = StimulatorWatch(
-            rig, self._supervisor, self._arming, ledger, given.desk, self._tell
+            rig, self._supervisor, self._arming, ledger, given.requests, self._tell
         )
         self._baseline = Baseline(setup, rig, clearance.weights, clearance.blocks)
         self._planner = Planner(setup, rig, clearance, given.folder, journal)
@@ -151,7 +151,14 @@ class Shell:
             awaited,
         )
         self._trials = Trials(
-            rig, self._supervisor, self._scanner, ledger, recorder, journal, given.desk, self._emg
+            rig,
+            self._supervisor,
+            self._scanner,
+            ledger,
+            recorder,
+            journal,
+            given.requests,
+            self._emg,
         )
         rests_s = (self._baseline.duration_s, setup.protocol.rest_after_s)
         self._meter = Meter(given.folder, rig, self._engine, stream, ledger, rests_s)
@@ -166,7 +173,7 @@ class Shell:
         self._ended: asyncio.Future[BaseException | None] = asyncio.Future()
         self._steps = Durations()
         self._planned = False
-        self._assumed_when_opened = given.desk.actions_assumed
+        self._assumed_when_opened = given.requests.actions_assumed
         self._stimulation_ended_s: float | None = None
 
     async def run(self) -> OnphaseError | None:
@@ -216,7 +223,7 @@ class Shell:
         refusal = self._engine.refusal(message)
         match message:
             case Answer():
-                refusal = self._desk.answer(message)
+                refusal = self._requests.answer(message)
             case AddNote(text):
                 self._journal.note(f"The operator at {self._journal.now_s:.1f} s: {text}")
             case Mark(label, host_time_s):
@@ -261,7 +268,7 @@ class Shell:
             case m.Emit():
                 self._begin(self._finish(action, self._trials.emit(action)))
             case m.Disarm():
-                self._desk.under_way |= self._arming.may_be_armed
+                self._requests.under_way |= self._arming.may_be_armed
                 self._arming.want(None)
             case m.Arm(stimulus):
                 self._arming.want(stimulus)
@@ -388,17 +395,22 @@ class Shell:
         self._stimulator_watch.report_missed()
         if not self._clearance.asks or self._engine.state is State.ENDED:
             return m.Replied(True)
-        return m.Replied(await self._desk.ask(question.text, question.kind))
+        return m.Replied(await self._requests.ask(question.text, question.kind))
 
     def _on_armed(self) -> None:
         # A driver that needed a hand to arm will need one again for the next block.
-        needed_hand = not self._desk.under_way and (
-            self._desk.actions_assumed > self._assumed_when_opened
+        needed_hand = not self._requests.under_way and (
+            self._requests.actions_assumed > self._assumed_when_opened
         )
-        self._desk.under_way = True
+        self._requests.under_way = True
         arms_again = sum(bool(block.allowances) for block in self._engine.blocks) > 1
         stimulator = self._rig.stimulator.info
-        if needed_hand and arms_again and stimulator.remote_disarm and not self._desk.can_answer:
+        if (
+            needed_hand
+            and arms_again
+            and stimulator.remote_disarm
+            and not self._requests.can_answer
+        ):
             need = f"Arming {stimulator.name} for each block needs a hand."
             raise SafetyError(f"{need} Nobody is there to answer.", NOBODY_HINT)
         self._tell(m.Armed())
@@ -439,7 +451,7 @@ class Shell:
             progress = self._meter.progress(
                 self._recorder.duration_s,
                 self._arming.may_be_armed,
-                self._desk.is_asking,
+                self._requests.is_asking,
                 self._scanner.holding,
                 self._supervisor.status.coil_temperature_c,
             )
@@ -462,7 +474,9 @@ class Shell:
                 self._journal.note(f"While disarming: {error}")
         await asyncio.gather(*tasks, return_exceptions=True)
         if self._ledger.unasked:
-            self._desk.tell("A pulse came that was not asked for. DISARM the stimulator BY HAND.")
+            self._requests.tell(
+                "A pulse came that was not asked for. DISARM the stimulator BY HAND."
+            )
             await self._count_last_pulses()
         return cause
 

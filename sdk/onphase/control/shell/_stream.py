@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import NoReturn
 
 from onphase._core.errors import DeviceError, DeviceProtocolError
-from onphase.control._journal import Journal
+from onphase.control.shell._journal import Journal
 from onphase.devices import Amplifier, Block, ClockMap
 from onphase.recording import Recorder
 

@@ -7,9 +7,9 @@ from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from onphase.control._amplitudes import SAMPLE_EVERY_S, Amplitudes
-from onphase.control._own_code import call_off_loop
 from onphase.control._setup import Setup
+from onphase.control.shell._amplitudes import SAMPLE_EVERY_S, Amplitudes
+from onphase.control.shell._own_code import call_off_loop
 from onphase.devices import Block, Rig, Samples
 from onphase.experiment import PlannedBlock, Rest, Signals, followed_trackers
 from onphase.phase import Calibration, Calibrator, Tracker

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from onphase.control._engine import Engine
-from onphase.control._ledger import Ledger
-from onphase.control._records import Progress
-from onphase.control._states import State
-from onphase.control._stream import Stream
+from onphase.control.api._records import Progress
+from onphase.control.engine._engine import Engine
+from onphase.control.engine._states import State
+from onphase.control.shell._ledger import Ledger
+from onphase.control.shell._stream import Stream
 from onphase.devices import Block, Rig
 
 _MODES = {

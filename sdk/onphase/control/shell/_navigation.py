@@ -6,11 +6,11 @@ from collections import deque
 from typing import NoReturn
 
 from onphase._core.errors import DeviceError
-from onphase.control._desk import Desk
-from onphase.control._engine import RunStoppedError
-from onphase.control._journal import Journal
-from onphase.control._records import Progress
-from onphase.control._stream import Stream
+from onphase.control.api._records import Progress
+from onphase.control.engine._engine import RunStoppedError
+from onphase.control.shell._journal import Journal
+from onphase.control.shell._requests import OperatorRequests
+from onphase.control.shell._stream import Stream
 from onphase.devices import CoilReading, Navigator
 from onphase.recording import Recorder
 from onphase.safety import CoilOnTarget, Stimulus, Supervisor
@@ -25,7 +25,12 @@ class Navigation:
     """One run's use of the rig's navigator."""
 
     def __init__(
-        self, navigator: Navigator, stream: Stream, recorder: Recorder, journal: Journal, desk: Desk
+        self,
+        navigator: Navigator,
+        stream: Stream,
+        recorder: Recorder,
+        journal: Journal,
+        requests: OperatorRequests,
     ) -> None:
         self.interlock = CoilOnTarget(navigator.settings)
         self._navigator = navigator
@@ -33,7 +38,7 @@ class Navigation:
         self._stream = stream
         self._recorder = recorder
         self._journal = journal
-        self._desk = desk
+        self._requests = requests
         self._readings: deque[CoilReading] = deque(maxlen=_KEPT_READINGS)
         self._recorded_at = -math.inf
         self._recorded_objection: str | None = None
@@ -62,7 +67,9 @@ class Navigation:
             return
         question = f"Hold the coil on its target for {site}. Take its present pose as the target?"
         # Once the run is under way the coil has to be moved, and no earlier yes can tell when.
-        if not await self._desk.ask(question, "action" if self._desk.under_way else "consent"):
+        if not await self._requests.ask(
+            question, "action" if self._requests.under_way else "consent"
+        ):
             raise RunStoppedError(f"No target was taken for {site}.")
         give_up_at = self._clock.now() + _TAKE_TARGET_S
         while not navigator.take_target():

@@ -5,15 +5,15 @@ from pathlib import Path
 
 from onphase._core.channels import require_channel
 from onphase._core.errors import SafetyError
-from onphase.control._baseline import Baseline, Trackers
-from onphase.control._journal import Journal
-from onphase.control._messages import Planned, Question
-from onphase.control._preflight import Clearance
-from onphase.control._questions import consent_question, describe_plan, first_placement
-from onphase.control._records import Calibrated
-from onphase.control._scanner import Timing
 from onphase.control._setup import Setup
-from onphase.control._stream import Stream
+from onphase.control.api._records import Calibrated
+from onphase.control.engine._messages import Planned, Question
+from onphase.control.engine._questions import consent_question, describe_plan, first_placement
+from onphase.control.shell._baseline import Baseline, Trackers
+from onphase.control.shell._journal import Journal
+from onphase.control.shell._preflight import Clearance
+from onphase.control.shell._scanner import Timing
+from onphase.control.shell._stream import Stream
 from onphase.devices import Rig, RunNotes
 from onphase.phase import Calibration, Tracker
 from onphase.recording import CALIBRATION_FILE

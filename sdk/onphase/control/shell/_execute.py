@@ -10,15 +10,15 @@ from pathlib import Path
 from onphase._core.errors import OnphaseError, UsageError
 from onphase._core.platform import shell_word
 from onphase._core.plugins import load_plugin
-from onphase.control._commands import Answer, Fail, Mailbox, Mark, Message, Stop
-from onphase.control._desk import Desk
-from onphase.control._engine import RunStoppedError
-from onphase.control._journal import Audience, Journal
-from onphase.control._preflight import preflight
-from onphase.control._records import Started
 from onphase.control._setup import Setup
-from onphase.control._shell import Shell, Surroundings
-from onphase.control._steady import one_numerical_thread, steady_interpreter
+from onphase.control.api._commands import Answer, Fail, Mailbox, Mark, Message, Stop
+from onphase.control.api._records import Started
+from onphase.control.engine._engine import RunStoppedError
+from onphase.control.shell._journal import Audience, Journal
+from onphase.control.shell._preflight import preflight
+from onphase.control.shell._realtime import one_numerical_thread, realtime_interpreter
+from onphase.control.shell._requests import OperatorRequests
+from onphase.control.shell._shell import Shell, Surroundings
 from onphase.devices import Operator, Rig, RunNotes
 from onphase.recording import (
     Recorder,
@@ -53,7 +53,7 @@ def execute(setup: Setup, rig: Rig, links: Links) -> tuple[Run, OnphaseError | N
     execution = _Execution(setup, rig, links)
     with contextlib.ExitStack() as stack:
         stack.enter_context(one_numerical_thread())
-        stack.enter_context(execution.desk.serving(rig.context))
+        stack.enter_context(execution.requests.serving(rig.context))
         if config.publish_markers:
             outlet = load_plugin("outlet", config.publish_markers)(config)
             execution.publish = stack.enter_context(outlet).publish
@@ -63,7 +63,7 @@ def execute(setup: Setup, rig: Rig, links: Links) -> tuple[Run, OnphaseError | N
             inlet = load_plugin("inlet", "lsl")
             stack.enter_context(inlet(config, lambda *mark: links.mailbox.send(Mark(*mark))))
         if rig.clock.realtime:
-            stack.enter_context(steady_interpreter())
+            stack.enter_context(realtime_interpreter())
         folder, recorder = rig.clock.run(execution.record())
     if not recorder.close():
         raise RecordingError(
@@ -83,7 +83,7 @@ class _Execution:
         self._rig = rig
         self._links = links
         self._journal = Journal(links.audience)
-        self.desk = Desk(links.operator, setup.confirmed, self._journal.publish)
+        self.requests = OperatorRequests(links.operator, setup.confirmed, self._journal.publish)
         self._shell: Shell | None = None
         self._recorded: tuple[Path, Recorder] | None = None
         self._opening: asyncio.Task[object] | None = None
@@ -121,7 +121,7 @@ class _Execution:
         setup = self._setup
         rig = self._rig
         info = rig.amplifier.info
-        clearance = preflight(setup, rig, self.desk)
+        clearance = preflight(setup, rig, self.requests)
         folder = create_folder(setup.out, "blinded" if setup.allocation else setup.protocol.name)
         for device in (rig.amplifier, rig.stimulator, rig.trigger):
             device.follow_run(RunNotes(folder, clearance.weights, setup.protocol.targeting.band_hz))
@@ -133,11 +133,11 @@ class _Execution:
             if setup.visit:
                 recorder.drain()
                 setup.visit.on_log()
-                self.desk.tell("\n".join(setup.visit.lines))
+                self.requests.tell("\n".join(setup.visit.lines))
             elif setup.allocation and setup.allocation.record["target_phase_deg"] is not None:
                 self._journal.note("A target phase in the allocation comes before the one given.")
             given = Surroundings(
-                folder, recorder, self._journal, self.desk, self.publish, self._links.disarmed
+                folder, recorder, self._journal, self.requests, self.publish, self._links.disarmed
             )
             shell = Shell(setup, rig, clearance, given)
         except BaseException:
@@ -157,7 +157,7 @@ class _Execution:
             if self._shell:
                 self._shell.obey(message)
             elif isinstance(message, Answer):
-                self.desk.answer(message)
+                self.requests.answer(message)
             elif isinstance(message, Stop | Fail) and self._opening:
                 # A driver may be waiting for the operator as it opens, and a stop must reach it.
                 self._stop_reason = (

@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from onphase.control import _records as r
+from onphase.control.api import _records as r
 from onphase.devices import Block, Samples
 from onphase.recording import Recorder
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from onphase.control._commands import Fail, Pause, Resume, SetIntensity, Stop
+from onphase.control.api._commands import Fail, Pause, Resume, SetIntensity, Stop
 from onphase.devices import RequestKind
 from onphase.experiment import PlannedBlock, Trial, TrialResult
 from onphase.safety import Stimulus

@@ -9,11 +9,11 @@ from collections.abc import Callable, Generator
 from typing import Any, Self
 
 from onphase._core.signals import StopSignals
-from onphase.control._commands import Command, Fail, Mailbox, Stop, Suspend, checked_command
 from onphase.control._controls import Controls, connect
-from onphase.control._execute import Links
-from onphase.control._feed import Feed, Records
-from onphase.control._records import Record
+from onphase.control.api._commands import Command, Fail, Mailbox, Stop, Suspend, checked_command
+from onphase.control.api._feed import Feed, Records
+from onphase.control.api._records import Record
+from onphase.control.shell._execute import Links
 from onphase.devices import AbsentOperator, Operator
 from onphase.recording import Run
 

@@ -4,9 +4,9 @@ import traceback
 from typing import Any
 
 from onphase._core.errors import OnphaseError, StreamEndedError
-from onphase.control._journal import Journal
-from onphase.control._scanner import LATE_RULE, Scanner
-from onphase.control._steady import Durations
+from onphase.control.shell._journal import Journal
+from onphase.control.shell._realtime import Durations
+from onphase.control.shell._scanner import LATE_RULE, Scanner
 from onphase.experiment import OwnCodeError
 
 

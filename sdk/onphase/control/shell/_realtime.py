@@ -17,7 +17,7 @@ _BINS_PER_DECADE = 50
 
 
 @contextlib.contextmanager
-def steady_interpreter() -> Iterator[None]:
+def realtime_interpreter() -> Iterator[None]:
     """Disable automatic garbage collection, and shorten the interval of thread switches."""
     interval = sys.getswitchinterval()
     was_enabled = gc.isenabled()

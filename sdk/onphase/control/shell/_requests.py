@@ -5,12 +5,12 @@ import contextlib
 import itertools
 from collections.abc import Callable, Iterator
 
-from onphase.control._commands import Answer
-from onphase.control._records import Answered, Record, Request, Told
+from onphase.control.api._commands import Answer
+from onphase.control.api._records import Answered, Record, Request, Told
 from onphase.devices import AbsentOperator, DeviceContext, Operator, RequestKind
 
 
-class Desk:
+class OperatorRequests:
     """Puts requests to the operator one at a time, and answers in advance only what may be.
 
     Args:

@@ -6,16 +6,16 @@ import math
 from collections.abc import Callable
 
 from onphase._core.errors import SafetyError
-from onphase.control import _messages as m
-from onphase.control._desk import Desk
-from onphase.control._emg import Emg
-from onphase.control._engine import RunStoppedError
-from onphase.control._journal import Journal
-from onphase.control._ledger import Ledger
-from onphase.control._own_code import call_off_loop
-from onphase.control._records import Measured
-from onphase.control._scanner import Scanner
-from onphase.control._stream import LAZY_READ_S
+from onphase.control.api._records import Measured
+from onphase.control.engine import _messages as m
+from onphase.control.engine._engine import RunStoppedError
+from onphase.control.shell._emg import Emg
+from onphase.control.shell._journal import Journal
+from onphase.control.shell._ledger import Ledger
+from onphase.control.shell._own_code import call_off_loop
+from onphase.control.shell._requests import OperatorRequests
+from onphase.control.shell._scanner import Scanner
+from onphase.control.shell._stream import LAZY_READ_S
 from onphase.devices import TOO_LATE, Edge, Rig, Train
 from onphase.experiment import (
     Epoch,
@@ -50,11 +50,11 @@ class Trials:
         ledger: Ledger,
         recorder: Recorder,
         journal: Journal,
-        desk: Desk,
+        requests: OperatorRequests,
         emg: Emg | None,
     ) -> None:
         self._emg = emg
-        self._desk = desk
+        self._requests = requests
         self._clock = rig.clock
         self._latency = rig.config.latency
         self._supervisor = supervisor
@@ -147,7 +147,7 @@ class Trials:
             measured = await self._measure(measure, scan)
             if measured.get("clipped") and not self._has_clipped:
                 self._has_clipped = True
-                self._desk.tell(_CLIPPED)
+                self._requests.tell(_CLIPPED)
                 self._journal.note(_CLIPPED)
             self._journal.publish(Measured(scan.train, measured))
             values |= measured
@@ -162,9 +162,9 @@ class Trials:
             await self._clock.sleep(LAZY_READ_S)
 
     async def _observe(self, question: str) -> bool:
-        seen = await self._desk.ask(question, "observation")
+        seen = await self._requests.ask(question, "observation")
         # Silence must not pass for a no, after which a hunt would raise the intensity.
-        if not seen and not self._desk.can_answer:
+        if not seen and not self._requests.can_answer:
             raise RunStoppedError(f"Nobody was there to answer: {question}")
         return seen
 

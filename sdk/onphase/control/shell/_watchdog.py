@@ -6,8 +6,8 @@ import time
 import numpy as np
 
 from onphase._core.errors import DeviceTimeoutError
-from onphase.control._journal import Journal
-from onphase.control._stream import Stream
+from onphase.control.shell._journal import Journal
+from onphase.control.shell._stream import Stream
 from onphase.devices import Rig
 from onphase.safety import Limits
 

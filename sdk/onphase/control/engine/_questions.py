@@ -4,8 +4,8 @@ import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from onphase.control._emg import STALE_EMG
-from onphase.control._messages import Question
+from onphase.control.engine._messages import Question
+from onphase.control.shell._emg import STALE_EMG
 from onphase.devices import Placement
 from onphase.experiment import PlannedBlock, Trial, counted
 from onphase.phase import Hold

@@ -11,15 +11,15 @@ from dataclasses import dataclass, replace
 
 from onphase._core.errors import DeviceError, OnphaseError
 from onphase._core.seeds import random_stream
-from onphase.control import _messages as m
-from onphase.control._commands import Fail, Pause, Resume, SetIntensity, Stop
-from onphase.control._questions import (
+from onphase.control.api._commands import Fail, Pause, Resume, SetIntensity, Stop
+from onphase.control.engine import _messages as m
+from onphase.control.engine._questions import (
     advice_on_empty_scans,
     first_placement,
     is_same_spot,
     placement_question,
 )
-from onphase.control._states import TRANSITIONS, Cause, State
+from onphase.control.engine._states import TRANSITIONS, Cause, State
 from onphase.devices import Placement
 from onphase.experiment import (
     OPEN_LOOP_LEAD_S,

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NoReturn
 
-from onphase.control import _messages as m
-from onphase.control._arming import Arming
-from onphase.control._desk import Desk
-from onphase.control._ledger import Ledger
+from onphase.control.engine import _messages as m
+from onphase.control.shell._arming import Arming
+from onphase.control.shell._ledger import Ledger
+from onphase.control.shell._requests import OperatorRequests
 from onphase.devices import Rig
 from onphase.safety import Supervisor, reaches_person
 
@@ -22,7 +22,7 @@ class StimulatorWatch:
     supervisor: Supervisor
     arming: Arming
     ledger: Ledger
-    desk: Desk
+    requests: OperatorRequests
     tell: Callable[[m.Input], None]
     """Gives the engine an event."""
 
@@ -56,5 +56,5 @@ class StimulatorWatch:
     async def _inspect_disarmed(self) -> None:
         armed_on_panel = await self.supervisor.inspect_disarmed()
         if armed_on_panel and self.arming.is_idle and not self.arming.may_be_armed:
-            self.desk.tell("The stimulator was armed on its panel, and is being disarmed.")
+            self.requests.tell("The stimulator was armed on its panel, and is being disarmed.")
             self.arming.want(None)

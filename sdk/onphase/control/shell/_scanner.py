@@ -9,9 +9,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from onphase._core.errors import UsageError
-from onphase.control._amplitudes import SAMPLE_EVERY_S, Amplitudes
-from onphase.control._messages import Decision
-from onphase.control._own_code import RuleRunner
+from onphase.control.engine._messages import Decision
+from onphase.control.shell._amplitudes import SAMPLE_EVERY_S, Amplitudes
+from onphase.control.shell._own_code import RuleRunner
 from onphase.devices import Block
 from onphase.experiment import (
     Fire,

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from onphase._core.errors import DeviceError
-from onphase.control._journal import Journal
-from onphase.control._messages import BeginScan, Emit
-from onphase.control._records import Pulse, Scheduled
-from onphase.control._scanner import is_timing_rule
-from onphase.control._stream import Stream
+from onphase.control.api._records import Pulse, Scheduled
+from onphase.control.engine._messages import BeginScan, Emit
+from onphase.control.shell._journal import Journal
+from onphase.control.shell._scanner import is_timing_rule
+from onphase.control.shell._stream import Stream
 from onphase.devices import Block, Edge, Marker, Outcome, RigConfig, Train
 from onphase.recording import Event, Recorder, event_from_records
 from onphase.safety import UNASKED_HINT

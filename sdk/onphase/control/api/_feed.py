@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Self
 
-from onphase.control._records import Eeg, Progress, Record
+from onphase.control.api._records import Eeg, Progress, Record
 
 _MAX_DROPPABLE = 400  # over ten seconds of EEG and progress
 _POLL_S = 0.1  # on Windows, Ctrl-C does not get through a longer wait

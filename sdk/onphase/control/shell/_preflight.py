@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from onphase._core.errors import InputError, OnphaseError, SafetyError, UsageError
-from onphase.control._baseline import rest_duration_s
-from onphase.control._desk import Desk
-from onphase.control._questions import is_same_spot
 from onphase.control._setup import Setup
+from onphase.control.engine._questions import is_same_spot
+from onphase.control.shell._baseline import rest_duration_s
+from onphase.control.shell._requests import OperatorRequests
 from onphase.devices import Rig, Stimulator
 from onphase.experiment import Experiment, PlannedBlock, Twitch, blame, require_motor_thresholds
 from onphase.recording import require_space
@@ -48,7 +48,7 @@ class Clearance:
     """How much signal the run's rules and measures need kept, if it has any."""
 
 
-def preflight(setup: Setup, rig: Rig, desk: Desk) -> Clearance:
+def preflight(setup: Setup, rig: Rig, requests: OperatorRequests) -> Clearance:
     """Check a run against its open rig.
 
     Raises:
@@ -78,9 +78,9 @@ def preflight(setup: Setup, rig: Rig, desk: Desk) -> Clearance:
         check_before_calibration(experiment, setup.limits, rig.stimulator, setup.history)
     if live and hardware and setup.confirmed:
         need = next(_needs_for_a_person(setup, blocks, rig.stimulator), None)
-        if need and not desk.can_answer:
+        if need and not requests.can_answer:
             raise SafetyError(f"{need} Nobody is there to answer.", NOBODY_HINT)
-    _prepare_measures(blocks, rig, desk)
+    _prepare_measures(blocks, rig, requests)
     slowest = experiment.plan(setup.protocol.targeting.band_hz[0])
     _require_space(setup, rig, slowest)
     weights = _target_weights(experiment, rig)
@@ -96,9 +96,9 @@ def preflight(setup: Setup, rig: Rig, desk: Desk) -> Clearance:
     return Clearance(blocks, weights, live, asks=live and hardware, history_s=history_s)
 
 
-def _prepare_measures(blocks: Sequence[PlannedBlock], rig: Rig, desk: Desk) -> None:
+def _prepare_measures(blocks: Sequence[PlannedBlock], rig: Rig, requests: OperatorRequests) -> None:
     for measure in (block.measure for block in blocks if block.measure):
-        if isinstance(measure, Twitch) and not desk.can_answer:
+        if isinstance(measure, Twitch) and not requests.can_answer:
             need = "Somebody has to say after each pulse whether the muscle twitched."
             raise SafetyError(f"{need} Nobody is there to answer.", NOBODY_HINT)
         is_timed = rig.config.loopback.emg or rig.config.latency.emg_s

@@ -11,9 +11,9 @@ from collections.abc import Callable
 from typing import NoReturn
 
 from onphase._core.errors import DeviceError
-from onphase.control._journal import Journal
-from onphase.control._stream import Stream
-from onphase.control._watchdog import Watchdog
+from onphase.control.shell._journal import Journal
+from onphase.control.shell._stream import Stream
+from onphase.control.shell._watchdog import Watchdog
 from onphase.devices import Block, Outcome, Rig
 from onphase.experiment import Signals
 from onphase.recording import Event, Recorder

@@ -1,0 +1,1 @@
+"""The tasks and the I/O that carry out what the engine wants."""
