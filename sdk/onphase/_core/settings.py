@@ -38,7 +38,7 @@ def split_commas(given: Any) -> Any:
     """Text as the list that it spells, so that `--set channels=A,B` works."""
     if isinstance(given, str):
         return [part.strip() for part in given.split(",") if part.strip()]
-    return given
+    return [given] if type(given) is int else given
 
 
 Names = Annotated[tuple[str, ...], pydantic.BeforeValidator(split_commas)]
@@ -51,7 +51,10 @@ class Settings(pydantic.BaseModel):
     Keys and fixed choices match in any letter case.
     """
 
-    model_config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    # A marker, a channel or a condition may be named by a number, which TOML does not quote.
+    model_config = pydantic.ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True
+    )
 
     @pydantic.model_validator(mode="before")
     @classmethod

@@ -1,5 +1,6 @@
 """Finding pulses in the EEG itself, and comparing markers with them."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +22,8 @@ _FURTHEST_CLEAR_S = 0.25
 _FURTHEST_FAINT_S = 0.03
 _SLACK_S = 0.0025
 _MOST_TRIED = 100
+_LONGEST_BLANK_S = 0.2
+_SHORTEST_BLANK = 3  # steps
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,8 @@ class Artifacts:
     onsets_s: Floats
     sizes_uv: Floats
     """The jump in the median channel, or 0 for a faint artifact, which only some channels show."""
+    blanks_s: Floats
+    """For how long the EEG then stands still, as where a pulse was replaced by zeros."""
 
 
 def artifact_onsets(recording: Recording) -> list[float]:
@@ -46,7 +51,7 @@ def find_artifacts(recording: Recording) -> Artifacts:
     picks = recording.eeg_indices
     edges_s = [each.onset_s + end_s for each in recording._seams for end_s in (0, each.duration_s)]
     edges = np.round(np.array(edges_s) * sfreq).astype(int)
-    found: list[tuple[float, float]] = []
+    found: list[tuple[float, float, float]] = []
     for start in range(0, recording.n_samples, size):
         first = max(0, start - margin)
         samples = recording.read(first, start + size + margin)[:, picks]
@@ -56,10 +61,32 @@ def find_artifacts(recording: Recording) -> Artifacts:
         # A marker may miss the step by a sample.
         rows = (edges[:, None] - first + np.arange(-2, 1)).ravel()
         steps[rows[(rows >= 0) & (rows < len(steps))]] = 0
-        for at, size_uv in sorted(_jumps(steps, sfreq).items()):
+        for at, size_uv, blank in _with_blanks(_jumps(steps, sfreq), samples, sfreq):
             if start <= first + at < start + size:
-                found.append(((first + at) / sfreq, size_uv))
-    return Artifacts(*np.array(found, float).reshape(-1, 2).T)
+                found.append(((first + at) / sfreq, size_uv, blank / sfreq))
+    return Artifacts(*np.array(found, float).reshape(-1, 3).T)
+
+
+def blanks(samples: NDArray[Any], sfreq: float) -> list[tuple[int, int]]:
+    """The brief ranges of samples in which every channel holds its value."""
+    is_still = (samples[1:] == samples[:-1]).all(axis=1)
+    if 2 * is_still.sum() > len(is_still):  # a signal without noise is still by nature
+        return []
+    edges = np.flatnonzero(np.diff(is_still, prepend=False, append=False)).reshape(-1, 2).tolist()
+    return [(a, b + 1) for a, b in edges if _SHORTEST_BLANK <= b - a <= _LONGEST_BLANK_S * sfreq]
+
+
+def _with_blanks(
+    jumps: dict[int, float], samples: NDArray[Any], sfreq: float
+) -> list[tuple[int, float, int]]:
+    """Each jump's sample, size and blank. The two edges of a blank are one pulse."""
+    found = {at: (size_uv, 0) for at, size_uv in jumps.items()}
+    slack = math.ceil(_SLACK_S * sfreq)
+    for start, stop in blanks(samples, sfreq) if jumps else ():
+        if edges := [at for at in found if start - slack <= at <= stop + slack]:
+            onset = min(start, *edges)
+            found[onset] = (max(found.pop(at)[0] for at in edges), stop - onset)
+    return [(at, *found[at]) for at in sorted(found)]
 
 
 def _jumps(steps: NDArray[Any], sfreq: float) -> dict[int, float]:
@@ -100,6 +127,7 @@ def match(markers_s: Floats, artifacts: Artifacts) -> tuple[Floats, Floats]:
     closer together than artifacts can be told apart, as in paired pulses, go as a group.
     """
     onsets_s = artifacts.onsets_s
+    blanks_s = artifacts.blanks_s
     if not len(onsets_s) or not len(markers_s):
         return np.full(len(markers_s), np.nan), onsets_s[artifacts.sizes_uv > 0]
     begins = np.diff(markers_s, prepend=-np.inf) >= _LEAST_APART_S
@@ -116,6 +144,7 @@ def match(markers_s: Floats, artifacts: Artifacts) -> tuple[Floats, Floats]:
             found_s = onsets_s[nearest[group]]
             length_s = lasts_s[group] - firsts_s[group]
             is_within = length_s and 0 <= found_s - firsts_s[group] <= length_s + _SLACK_S
+            is_within = is_within or 0 < firsts_s[group] - found_s < blanks_s[nearest[group]]
             offsets_s[group] = 0.0 if is_within else found_s - firsts_s[group]
             taken[nearest[group] : np.searchsorted(onsets_s, found_s + length_s + _SLACK_S)] = True
     # A recharge that comes late is a jump too, but a much smaller one.

@@ -25,11 +25,12 @@ from onphase.analysis._cohort import (
     shared_electrodes,
 )
 from onphase.analysis._decisions import Decide, Decisions, numbered
-from onphase.analysis._inputs import Session, load_sessions, naming_session
+from onphase.analysis._inputs import Session, naming_session
 from onphase.analysis._montage import positions
+from onphase.analysis._opening import method
 from onphase.analysis._preprocess import SPOILT_REASON, Eeg, downsample, named_rests
 from onphase.analysis._rejection import bad_channels, rejection_reasons
-from onphase.analysis._result import Analysis, Progress, Rows, resolve_settings
+from onphase.analysis._result import Analysis, Progress, Rows
 from onphase.analysis._stats import adjust, paired_t
 
 BANDS_HZ = {"delta": (1.0, 4.0), "theta": (4.0, 8.0), "alpha": (8.0, 13.0), "beta": (13.0, 30.0)}
@@ -229,29 +230,12 @@ def _rest(labels: dict[str, Any], epochs: Any, sfreq: float, paper: bool) -> Res
     return Rest(labels, values, chance, values if paper else values - chance * (1 - values) ** 2)
 
 
+@method(CoherenceSettings)
 def coherence(
-    inputs: Any,
-    settings: Mapping[str, Any] | None = None,
-    *,
-    table: str | Path | None = None,
-    progress: Progress | None = None,
+    sessions: list[Session], options: CoherenceSettings, progress: Progress | None
 ) -> Analysis:
-    """Measure resting coherence between bipolar derivations in four bands, post against pre.
-
-    Args:
-        inputs: One or several run folders, EEG files, `Session`s or MNE objects, or a study's
-            folder.
-        settings: The keys of `onphase analyze coherence`, such as `pairs` and `min_clean_s`.
-        table: A table of sessions or a study's folder, which labels the inputs or, with none, lists
-            them.
-        progress: Is called with the amount done and the total.
-
-    Raises:
-        UsageError: A setting is not valid.
-        InputError: No recording has enough clean EEG.
-    """
-    options = resolve_settings(CoherenceSettings, settings, "coherence")
-    found = measure_rests(load_sessions(inputs, table), options, progress)
+    """Measure resting coherence between bipolar derivations in four bands, post against pre."""
+    found = measure_rests(sessions, options, progress)
     axes: list[Rows] = [[{"band": band} for band in BANDS_HZ], found.connections]
     rows = [
         rest.labels | row | {"chance": rest.chance}

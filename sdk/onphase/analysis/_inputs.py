@@ -6,7 +6,7 @@ import functools
 import json
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence, Sized
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -121,7 +121,10 @@ class Session:
             return open_recording(self.source, emg_alone=emg_alone)
         if isinstance(self.source, Recording):
             return self.source
-        if hasattr(self.source, "first_samp") or hasattr(self.source, "event_id"):
+        from mne import BaseEpochs
+        from mne.io import BaseRaw
+
+        if isinstance(self.source, BaseRaw | BaseEpochs):
             return from_mne(self.source, emg_alone=emg_alone)
         raise UsageError(
             f"A {type(self.source).__name__} cannot be analysed as a recording.",
@@ -152,7 +155,7 @@ def load_sessions(
 
     A study's folder may stand for the inputs or for the table. It gives its runs of this `step`.
     """
-    given = listed(inputs)
+    given = _listed(inputs)
     if is_study(table):
         given = [_in_study(each, Path(str(table))) for each in given] or [table]
         table = None
@@ -202,10 +205,11 @@ def _in_study(source: Any, study: Path) -> Session:
     raise InputError(f"{path or 'An input'} is not a run of the study {study}.")
 
 
-def listed(inputs: Any) -> list[Any]:
+def _listed(inputs: Any) -> list[Any]:
     """No input, one or several, as a list."""
-    # MNE's Epochs can be stepped through too, but are one input.
-    if isinstance(inputs, list | tuple | Iterator) and not hasattr(inputs, "info"):
+    # MNE's Epochs are an iterator too, but one with a length, and they are one input.
+    is_iterator = isinstance(inputs, Iterator) and not isinstance(inputs, Sized)
+    if is_iterator or isinstance(inputs, list | tuple):
         return list(inputs)
     return [] if inputs is None else [inputs]
 

@@ -1,7 +1,7 @@
 """The methods of `onphase analyze`.
 
-The method `a-b` is the function `onphase.analysis.a_b(inputs, settings, *, table, progress)`, and
-its page is `sections(result)` in `onphase.report._analysis.a_b`.
+The method `a-b` is the function `onphase.analysis.a_b`, made with the decorator of `_opening.py`.
+Its page is `sections(result)` in `onphase.report._analysis.a_b`.
 """
 
 METHODS = {

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from onphase._core.arrays import Floats
 from onphase._core.errors import InputError
+from onphase._core.settings import split_commas
 from onphase.analysis._artifacts import artifact_onsets, find_artifacts, match, nearest_of
 from onphase.analysis._inputs import Session
 from onphase.recording import CONDITION, TARGET, Recording, Run, condition_markers, own_label
@@ -85,7 +86,7 @@ def find_pulses(
     *,
     keep_misfires: bool = False,
 ) -> Pulses:
-    """The pulses, of which there may be none. `source` is `auto`, `artifact` or a marker's label.
+    """The pulses, of which there may be none. `source` is `auto`, `artifact` or markers' labels.
 
     `auto` takes a run's events, or else markers named as a run names them, or else the artifact.
     Events and markers are compared with the artifacts in the EEG. One that has no artifact is left
@@ -103,11 +104,10 @@ def find_pulses(
         pulses = _from_times(onsets, ["pulse"] * len(onsets), "the artifact")
         is_checked = False
     else:
-        onsets = marker_onsets(recording, source)
-        pulses = _from_times(onsets, ["pulse"] * len(onsets), f"the marker '{source}'")
-        pulses = _without_doubles(pulses, recording.sfreq)
+        pulses = _from_markers(recording, _labels(recording, source))
     if sham_marker:
-        pulses = _with_sham(pulses, np.array(marker_onsets(recording, sham_marker)))
+        shams = _from_markers(recording, _labels(recording, sham_marker))
+        pulses = _with_sham(pulses, shams.onsets_s)
     if pulses.origin != _FROM_EVENTS:
         pulses = _with_conditions(pulses, session, recording)
     pulses = _within(pulses, recording)
@@ -117,31 +117,59 @@ def find_pulses(
 
 
 def marker_onsets(recording: Recording, label: str) -> list[float]:
-    """The times of a marker, which must be there. `S1` finds `Stimulus/S  1` too.
+    """The times of a marker, which must be there.
+
+    `S1` and `1` find `Stimulus/S  1` too. `STATUS` finds all of `STATUS/11` and `STATUS/12`.
 
     Raises:
         InputError: No marker has that label, or it is the short form of several.
     """
-
-    def key(text: str) -> str:
-        return "".join(text.casefold().split())
-
     counts = Counter(each.label for each in recording.markers)
-    whole = [name for name in counts if key(name) == key(label)]
+    wanted = _key(label)
+    code = re.compile(rf"(.*/)?[sr]?0*{re.escape(wanted)}(\.0)?")
     readings = (
         [name for name in counts if name == label],
         [name for name in counts if label in _OUR_MARKERS and own_label(name) == label],
-        whole,
-        [name for name in counts if key(name).endswith(f"/{key(label)}")],
+        [name for name in counts if _key(name) == wanted],
+        [name for name in counts if _key(name).endswith(f"/{wanted}")],
+        [name for name in counts if recording._marker_codes.get(name) == label],
+        [name for name in counts if wanted.isdigit() and code.fullmatch(_key(name))],
     )
     meant: list[str] = next(filter(None, readings), [])
     if len(meant) > 1:
         listed = " or ".join(f"'{name}' ({counts[name]})" for name in meant)
         raise InputError(f"The marker '{label}' could be {listed}.", "Give its exact label.")
+    meant = meant or [name for name in counts if _key(name).startswith(f"{wanted}/")]
     if not meant:
         listed = ", ".join(f"'{name}' ({count})" for name, count in counts.most_common(12))
         raise InputError(f"There is no marker '{label}'.", f"Its markers: {listed or 'none'}.")
     return sorted({each.onset_s for each in recording.markers if each.label in meant})
+
+
+def _key(label: str) -> str:
+    return "".join(label.casefold().split())
+
+
+def _labels(recording: Recording, source: str) -> list[str]:
+    """The labels that a setting lists, unless a marker's own label holds those commas."""
+    is_whole = any(_key(each.label).endswith(_key(source)) for each in recording.markers)
+    return [source] if is_whole else split_commas(source) or [source]
+
+
+def _from_markers(recording: Recording, labels: Sequence[str]) -> Pulses:
+    """The pulses at these markers. Where there are several, each stands for a condition."""
+    found: dict[float, str] = {}
+    for label in labels:
+        for onset_s in marker_onsets(recording, label):
+            if found.setdefault(onset_s, label) != label:
+                raise InputError(
+                    f"'{found[onset_s]}' and '{label}' both mark the pulse at {onset_s:.3f} s.",
+                    "Each marker that pulses lists is one condition.",
+                )
+    pulses = _from_times(list(found), ["pulse"] * len(found), f"the marker '{','.join(labels)}'")
+    if len(labels) > 1:
+        pulses = replace(pulses, conditions=np.array([found[at] for at in sorted(found)]))
+    return _without_doubles(pulses, recording.sfreq)
 
 
 def _from_events(run: Run) -> Pulses:
@@ -178,7 +206,9 @@ def _with_sham(pulses: Pulses, sham_s: Floats) -> Pulses:
     others = pulses.where(np.abs(pulses.onsets_s[:, None] - sham_s).min(axis=1) > _SAME_PULSE_S)
     kinds = [*others.kinds, *["sham"] * len(sham_s)]
     both = _from_times([*others.onsets_s, *sham_s], kinds, f"{pulses.origin} and the sham marker")
-    return replace(both, notes=pulses.notes)
+    named = dict(zip(others.onsets_s.tolist(), others.conditions.tolist(), strict=True))
+    conditions = np.array([named.get(onset_s, "") for onset_s in both.onsets_s.tolist()], str)
+    return replace(both, conditions=conditions, notes=pulses.notes)
 
 
 def _with_conditions(pulses: Pulses, session: Session, recording: Recording) -> Pulses:
@@ -197,7 +227,7 @@ def _with_conditions(pulses: Pulses, session: Session, recording: Recording) -> 
         ]
 
     targets = [text if re.fullmatch(r"-?\d+\.?\d*", text) else "nan" for text in beside(TARGET)]
-    conditions = np.array(beside(CONDITION), str)
+    conditions = np.where(pulses.conditions != "", pulses.conditions, beside(CONDITION))
     return replace(pulses, conditions=conditions, targets_deg=np.array(targets, float))
 
 
@@ -227,7 +257,7 @@ def _checked_against_eeg(pulses: Pulses, recording: Recording) -> Pulses:
             f"{pulses.origin}, so their times could not be checked. {cause}"
         )
         return _with_unmarked(pulses, unmarked_s)
-    pulses = _shifted(pulses, offsets_s, recording.sfreq)
+    pulses = shifted(pulses, offsets_s, recording.sfreq)
     # A sham coil may leave no artifact, and neither does a pulse during a gap.
     missing = is_active & ~is_matched
     for gap in recording._seams:
@@ -240,21 +270,26 @@ def _checked_against_eeg(pulses: Pulses, recording: Recording) -> Pulses:
     return _with_unmarked(pulses, unmarked_s)
 
 
-def _shifted(pulses: Pulses, offsets_s: Floats, sfreq: float) -> Pulses:
-    """A marker that is on time stays, since it may be more exact than a sample."""
+def on_time_s(sfreq: float) -> float:
+    """How far a marker may be from its artifact, and still be on time."""
+    return max(_ON_TIME_S, _ON_TIME_SAMPLES / sfreq)
+
+
+def shifted(pulses: Pulses, offsets_s: Floats, sfreq: float) -> Pulses:
+    """The pulses at their artifacts. A marker on time stays, as it may be more exact."""
     known_s = offsets_s[np.isfinite(offsets_s)]
-    on_time_s = max(_ON_TIME_S, _ON_TIME_SAMPLES / sfreq)
-    if not len(known_s) or np.abs(known_s).max() <= on_time_s:
+    slack_s = on_time_s(sfreq)
+    if not len(known_s) or np.abs(known_s).max() <= slack_s:
         return pulses
     usual_s = float(np.median(known_s))
-    if abs(usual_s) > on_time_s:
+    if abs(usual_s) > slack_s:
         moves_s = np.where(np.isfinite(offsets_s), offsets_s, usual_s * (pulses.kinds != "dry"))
         side = "before" if usual_s > 0 else "after"
         note = f"The markers come {1000 * abs(usual_s):.3g} ms {side} their pulses' artifacts"
-        if np.ptp(known_s) > on_time_s:
+        if np.ptp(known_s) > slack_s:
             note += f" (offsets from {1000 * known_s.min():+.0f} to {1000 * known_s.max():+.0f} ms)"
     else:
-        moves_s = np.where(np.abs(offsets_s) > on_time_s, offsets_s, 0.0)
+        moves_s = np.where(np.abs(offsets_s) > slack_s, offsets_s, 0.0)
         note = (
             f"{np.count_nonzero(moves_s)} markers are offset from their pulses' artifacts, by up "
             f"to {1000 * np.abs(moves_s).max():.0f} ms"

@@ -1,17 +1,12 @@
 """What every analysis takes as settings, and what it returns."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any, TypeVar
-
-from onphase._core.settings import Settings, Table, parse_settings, set_dotted
+from typing import Any
 
 Rows = list[dict[str, Any]]
 Progress = Callable[[float, float], None]
 """Is called with the amount done and the total."""
-
-_S = TypeVar("_S", bound=Settings)
 
 
 @dataclass(frozen=True)
@@ -32,14 +27,6 @@ class Analysis:
     """The few figures that a script would want, as plain data."""
     _arrays: dict[str, Any] = field(default_factory=dict, repr=False)
     """What the figures need and no table holds."""
-
-
-def resolve_settings(model: type[_S], given: Mapping[str, Any] | None, method: str) -> _S:
-    """A method's settings, from keys that may be dotted."""
-    table: Table = {}
-    for key, value in (given or {}).items():
-        set_dotted(table, key, str(value) if isinstance(value, Path) else value)
-    return parse_settings(model, table, f"analyze {method}")
 
 
 def step(progress: Progress | None, at: float, of: float) -> Progress:

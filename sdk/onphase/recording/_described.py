@@ -49,6 +49,8 @@ class DescribedRecording(Recording):
         self.n_samples = source.n_samples
         self._seams_s = source._seams_s
         self._started_at = source._started_at
+        self._marker_codes = source._marker_codes
+        self._emg_stream = source._emg_stream
         self._notes = list(source.notes)
         self._apply(*self._entries(table))
         if check_scale:

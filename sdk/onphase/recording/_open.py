@@ -80,9 +80,11 @@ def open_recording(
 
 def from_mne(data: Any, *, emg_alone: bool = False) -> Recording:
     """MNE's `Raw`, read as needed, or its `Epochs` end to end. Either is treated as a file is."""
+    from mne.io import BaseRaw
+
     from onphase.recording._formats.common import MneRecording, joined_epochs
 
-    if hasattr(data, "first_samp"):
+    if isinstance(data, BaseRaw):
         return _with_eeg(DescribedRecording(MneRecording(Path("raw"), data)), emg_alone)
     return _with_eeg(DescribedRecording(joined_epochs(Path("epochs"), data)), emg_alone)
 

@@ -4,9 +4,10 @@ import datetime
 import functools
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -63,6 +64,10 @@ class Recording(ABC):
     _started_at: datetime.datetime | None = None
     _uv_per_unit: Sequence[float | None] = ()
     """The unit that each channel's values were taken to have, or None for no voltage."""
+    _marker_codes: Mapping[str, str] = MappingProxyType({})
+    """The code that also names a marker, by the marker's label."""
+    _emg_stream: str | None = None
+    """The name of another stream of the same file, which holds EMG."""
     _trigger_mask: int | None = None
     """The bits of a trigger channel that this format uses for codes."""
     _reference: str | None = None

@@ -22,8 +22,9 @@ from onphase.analysis._coherence import (
     parse_derivation,
 )
 from onphase.analysis._cohort import Pair, procedure
-from onphase.analysis._inputs import Session, load_sessions
-from onphase.analysis._result import Analysis, Progress, Rows, resolve_settings, step
+from onphase.analysis._inputs import Session
+from onphase.analysis._opening import method
+from onphase.analysis._result import Analysis, Progress, Rows, step
 from onphase.analysis._stats import adjust, pearson, read_scores
 from onphase.analysis._surrogates import against_surrogates
 from onphase.recording import Row, read_table
@@ -77,29 +78,11 @@ def _features(rest: Rest, band: str) -> Floats:
     return np.asarray(rest.debiased[list(BANDS_HZ).index(band)])
 
 
+@method(ClassifySettings)
 def classify(
-    inputs: Any,
-    settings: Mapping[str, Any] | None = None,
-    *,
-    table: str | Path | None = None,
-    progress: Progress | None = None,
+    sessions: list[Session], options: ClassifySettings, progress: Progress | None
 ) -> Analysis:
-    """Train and validate a sparse classifier for each band, or with `model` apply a saved one.
-
-    Args:
-        inputs: One or several run folders, EEG files, `Session`s or MNE objects, or a study's
-            folder.
-        settings: The keys of `onphase analyze classify`, such as `compare`, `bands` and `model`.
-        table: A table of sessions or a study's folder, which labels the inputs or, with none, lists
-            them.
-        progress: Is called with the amount done and the total.
-
-    Raises:
-        UsageError: A setting is not valid.
-        InputError: No recording is fit for use, or a class has under four people.
-    """
-    options = resolve_settings(ClassifySettings, settings, "classify")
-    sessions = load_sessions(inputs, table)
+    """Train and validate a sparse classifier for each band, or with `model` apply a saved one."""
     if options.model:
         return _apply(sessions, options, options.model, progress)
     symptoms = read_scores(options.scores) if options.scores else {}

@@ -1,6 +1,6 @@
 """`onphase analyze course`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +11,11 @@ from onphase._core.settings import Settings, suggest
 from onphase.analysis._cohort import Pair
 from onphase.analysis._course.model import INTERACTION, fit_course
 from onphase.analysis._course.people import compare_people, describe_person
-from onphase.analysis._inputs import is_table, listed, load_sessions, read_labels
+from onphase.analysis._inputs import Session, is_table, read_labels
 from onphase.analysis._itpc.method import itpc
 from onphase.analysis._itpc.session import ItpcSettings
-from onphase.analysis._result import Analysis, Progress, Rows, grouped, resolve_settings
+from onphase.analysis._opening import method
+from onphase.analysis._result import Analysis, Progress, Rows, grouped
 from onphase.recording import read_table
 
 _CONTROLS = ("unsync", "sham", "control", "placebo")
@@ -30,38 +31,20 @@ class CourseSettings(Settings):
     itpc: ItpcSettings = ItpcSettings()
 
 
-def course(
-    inputs: Any,
-    settings: Mapping[str, Any] | None = None,
-    *,
-    table: str | Path | None = None,
-    progress: Progress | None = None,
-) -> Analysis:
+@method(CourseSettings)
+def course(sessions: list[Session], chosen: CourseSettings, progress: Progress | None) -> Analysis:
     """Model how the first ITPC peak changes over days, and compare two groups.
 
-    Args:
-        inputs: Sessions as `itpc` takes them, or what it made of them: its result, its folder or
-            its table.
-        settings: The keys of `onphase analyze course`, such as `compare` and `itpc.eyes`.
-        table: A table of sessions or a study's folder, which labels the inputs or, with none, lists
-            them.
-        progress: Is called with the amount done and the total.
-
-    Raises:
-        UsageError: A setting is not valid.
-        InputError: A session has no person or day, or there are more than two groups.
+    An input may also be what `itpc` made of sessions: its result, its folder or its table.
     """
-    chosen = resolve_settings(CourseSettings, settings, "course")
-    given = listed(inputs)
-    ready = [_measured(each) for each in given]
-    if given and all(rows is not None for rows in ready):
-        if table is not None or "itpc" in chosen.model_fields_set:
+    ready = [_measured(session.source) for session in sessions]
+    if all(rows is not None for rows in ready):
+        if any(session._row for session in sessions) or "itpc" in chosen.model_fields_set:
             raise UsageError("--table and the itpc settings are for recordings, not for results.")
         rows = [row for each in ready for row in each or []]
         return analyse_course(rows, chosen, chosen.model_dump(mode="json", exclude={"itpc"}))
     if any(rows is not None for rows in ready):
         raise UsageError("Give either recordings or results of `itpc`, not some of each.")
-    sessions = load_sessions(given, table)
     # What is wrong with the labels is refused before the long part.
     labels = [session.labels() | {"region": ""} for session in sessions]
     _require_labels(labels)

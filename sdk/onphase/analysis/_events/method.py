@@ -2,7 +2,6 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -20,10 +19,11 @@ from onphase.analysis._cohort import require_sound
 from onphase.analysis._events.cohort import Cohort, score_changes
 from onphase.analysis._events.find import band_rows, find_events
 from onphase.analysis._events.power import median_power, wavelet_power
-from onphase.analysis._inputs import Session, by_person, load_sessions, naming_session
+from onphase.analysis._inputs import Session, by_person, naming_session
+from onphase.analysis._opening import method
 from onphase.analysis._preprocess import SPOILT_REASON, downsample, rereference, rests
 from onphase.analysis._rejection import bad_channels, rejection_reasons
-from onphase.analysis._result import Analysis, Progress, Rows, resolve_settings, step
+from onphase.analysis._result import Analysis, Progress, Rows, step
 from onphase.analysis._stats import read_scores
 from onphase.devices import Samples
 
@@ -85,29 +85,11 @@ class _Rest:
         return np.flatnonzero(self.reasons == "")
 
 
+@method(EventSettings)
 def spectral_events(
-    inputs: Any,
-    settings: Mapping[str, Any] | None = None,
-    *,
-    table: str | Path | None = None,
-    progress: Progress | None = None,
+    sessions: list[Session], chosen: EventSettings, progress: Progress | None
 ) -> Analysis:
-    """Find the spectral events of each rest, band and channel, and compare `post` with `pre`.
-
-    Args:
-        inputs: One or several run folders, EEG files, `Session`s or MNE objects, or a study's
-            folder.
-        settings: The keys of `onphase analyze spectral-events`, such as `bands` and `threshold`.
-        table: A table of sessions or a study's folder, which labels the inputs or, with none, lists
-            them.
-        progress: Is called with the amount done and the total.
-
-    Raises:
-        UsageError: A setting is not valid.
-        InputError: No clean epoch is left.
-    """
-    chosen = resolve_settings(EventSettings, settings, "spectral-events")
-    sessions = load_sessions(inputs, table)
+    """Find the spectral events of each rest, band and channel, and compare `post` with `pre`."""
     changes = score_changes(read_scores(chosen.scores)) if chosen.scores else {}
     tables: dict[str, Rows] = {"overview": [], "features": [], "epochs": [], "events": []}
     notes: list[str] = []

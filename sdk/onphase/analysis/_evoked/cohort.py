@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -33,7 +32,7 @@ from onphase.analysis._evoked.cleaning import (
     near_site,
 )
 from onphase.analysis._evoked.singles import Singles, find_singles
-from onphase.analysis._inputs import load_sessions, naming_session
+from onphase.analysis._inputs import Session, naming_session
 from onphase.analysis._result import Analysis, Progress, Rows
 from onphase.devices import Samples
 
@@ -59,10 +58,9 @@ class EvokedCohort(Generic[_Options]):
     """Sessions with single pulses. One person's sessions of one day are cleaned together."""
 
     def __init__(
-        self, inputs: Any, table: str | Path | None, options: _Options, *, cut_early: bool = False
+        self, sessions: Sequence[Session], options: _Options, *, cut_early: bool = False
     ) -> None:
         """`cut_early` ends the default cut as soon as the recordings' rates allow."""
-        sessions = load_sessions(inputs, table)
         self.notes: list[str] = []
         self.channels = shared_electrodes(sessions, self.notes, with_bad=True)
         self.site = near_site(self.channels, options.site)

@@ -1,8 +1,7 @@
 """Lagged coupling between electrodes after a pulse, and the graph that it makes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,9 @@ from onphase.analysis._cohort import cells
 from onphase.analysis._evoked.cleaning import SFREQ, Cleaning
 from onphase.analysis._evoked.cohort import ALPHA, BANDS_HZ, EvokedCohort, Labels, significant
 from onphase.analysis._extra import optional
-from onphase.analysis._result import Analysis, Progress, Rows, resolve_settings
+from onphase.analysis._inputs import Session
+from onphase.analysis._opening import method
+from onphase.analysis._result import Analysis, Progress, Rows
 from onphase.analysis._surrogates import SurrogateTest, against_surrogates, sign_flips
 
 BANDS = ("theta", "alpha", "beta", "gamma")
@@ -123,30 +124,12 @@ def graph_measures(adjacency: ArrayLike) -> dict[str, NDArray[Any]]:
     }
 
 
+@method(NetworkSettings, needs="networkx")
 def network(
-    inputs: Any,
-    settings: Mapping[str, Any] | None = None,
-    *,
-    table: str | Path | None = None,
-    progress: Progress | None = None,
+    sessions: list[Session], options: NetworkSettings, progress: Progress | None
 ) -> Analysis:
-    """Measure wPLI in four bands up to 500 ms after single pulses, with its graph and hubs.
-
-    Args:
-        inputs: One or several run folders, EEG files, `Session`s or MNE objects, or a study's
-            folder.
-        settings: The keys of `onphase analyze network`, such as `density` and `cut_s`.
-        table: A table of sessions or a study's folder, which labels the inputs or, with none, lists
-            them.
-        progress: Is called with the amount done and the total.
-
-    Raises:
-        UsageError: A setting is not valid.
-        InputError: No condition has eight clean trials.
-    """
-    options = resolve_settings(NetworkSettings, settings, "network")
-    optional("networkx")
-    cohort = EvokedCohort(inputs, table, options)
+    """Measure wPLI in four bands up to 500 ms after single pulses, with its graph and hubs."""
+    cohort = EvokedCohort(sessions, options)
     options = cohort.options
     names = cohort.channels
     pairs = np.triu_indices(len(cohort.channels), 1)

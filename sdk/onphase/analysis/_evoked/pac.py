@@ -1,8 +1,6 @@
 """Phase-amplitude coupling after a pulse, by Tort's modulation index."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,7 +13,9 @@ from onphase._core.settings import Names
 from onphase.analysis._cohort import cells, require_electrode
 from onphase.analysis._evoked.cleaning import SFREQ, Cleaning
 from onphase.analysis._evoked.cohort import BANDS_HZ, EvokedCohort, significant
-from onphase.analysis._result import Analysis, Progress, Rows, resolve_settings
+from onphase.analysis._inputs import Session
+from onphase.analysis._opening import method
+from onphase.analysis._result import Analysis, Progress, Rows
 from onphase.analysis._surrogates import against_surrogates, shuffles
 from onphase.devices import Samples
 
@@ -143,29 +143,10 @@ def couplings(
     return {key: values.reshape(data.shape[1], -1) for key, values in columns.items()}, profiles
 
 
-def pac(
-    inputs: Any,
-    settings: Mapping[str, Any] | None = None,
-    *,
-    table: str | Path | None = None,
-    progress: Progress | None = None,
-) -> Analysis:
-    """Measure phase-amplitude coupling up to 500 ms after single pulses, against shuffled trials.
-
-    Args:
-        inputs: One or several run folders, EEG files, `Session`s or MNE objects, or a study's
-            folder.
-        settings: The keys of `onphase analyze pac`, such as `channels` and `cut_s`.
-        table: A table of sessions or a study's folder, which labels the inputs or, with none, lists
-            them.
-        progress: Is called with the amount done and the total.
-
-    Raises:
-        UsageError: A setting is not valid.
-        InputError: No condition has eight clean trials.
-    """
-    options = resolve_settings(PacSettings, settings, "pac")
-    cohort = EvokedCohort(inputs, table, options)
+@method(PacSettings)
+def pac(sessions: list[Session], options: PacSettings, progress: Progress | None) -> Analysis:
+    """Measure phase-amplitude coupling up to 500 ms after single pulses."""
+    cohort = EvokedCohort(sessions, options)
     options = cohort.options
     picks = [
         require_electrode(name, cohort.channels) for name in options.channels or cohort.channels

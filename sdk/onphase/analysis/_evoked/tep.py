@@ -1,7 +1,5 @@
 """The potential that a single pulse evokes: its peaks, their maps, and active against sham."""
 
-from collections.abc import Mapping
-from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
@@ -13,7 +11,9 @@ from onphase._core.settings import Names
 from onphase.analysis._cohort import cells, require_electrode
 from onphase.analysis._evoked.cleaning import LEAST_TRIALS, Cleaning, Trials, between
 from onphase.analysis._evoked.cohort import EvokedCohort, Labels, significant
-from onphase.analysis._result import Analysis, Progress, Rows, resolve_settings
+from onphase.analysis._inputs import Session
+from onphase.analysis._opening import method
+from onphase.analysis._result import Analysis, Progress, Rows
 from onphase.analysis._surrogates import SurrogateTest, against_surrogates, shuffles
 from onphase.devices import Samples
 
@@ -42,29 +42,10 @@ class TepSettings(Cleaning):
     }
 
 
-def tep(
-    inputs: Any,
-    settings: Mapping[str, Any] | None = None,
-    *,
-    table: str | Path | None = None,
-    progress: Progress | None = None,
-) -> Analysis:
-    """Clean and average the EEG around single pulses, find its peaks, and compare conditions.
-
-    Args:
-        inputs: One or several run folders, EEG files, `Session`s or MNE objects, or a study's
-            folder.
-        settings: The keys of `onphase analyze tep`, such as `site`, `peaks` and `compare`.
-        table: A table of sessions or a study's folder, which labels the inputs or, with none, lists
-            them.
-        progress: Is called with the amount done and the total.
-
-    Raises:
-        UsageError: A setting is not valid.
-        InputError: No condition has eight clean trials.
-    """
-    options = resolve_settings(TepSettings, settings, "tep")
-    cohort = EvokedCohort(inputs, table, options, cut_early=True)
+@method(TepSettings)
+def tep(sessions: list[Session], options: TepSettings, progress: Progress | None) -> Analysis:
+    """Clean and average the EEG around single pulses, find its peaks, and compare conditions."""
+    cohort = EvokedCohort(sessions, options, cut_early=True)
     if "peaks" not in options.model_fields_set and cohort.options.cut_s[1] < _P30_S[0]:
         cohort.options = cohort.options.model_copy(
             update={"peaks": {"P30": _P30_S, **options.peaks}}

@@ -2,8 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
 
 import mne
 import numpy as np
@@ -19,7 +17,6 @@ from onphase.analysis._cohort import (
     shared_electrodes,
 )
 from onphase.analysis._decisions import Decisions, numbered
-from onphase.analysis._extra import optional
 from onphase.analysis._ica_coherence.faster import LEAST_EPOCHS, SFREQ, clean_rests
 from onphase.analysis._ica_coherence.group_ica import epoch_spectra, group_ica
 from onphase.analysis._ica_coherence.selection import judge_components
@@ -28,36 +25,18 @@ from onphase.analysis._ica_coherence.statistics import (
     Rest,
     compare_components,
 )
-from onphase.analysis._inputs import Session, load_sessions, naming_session
+from onphase.analysis._inputs import Session, naming_session
+from onphase.analysis._opening import method
 from onphase.analysis._preprocess import downsample, named_rests
-from onphase.analysis._result import Analysis, Progress, Rows, resolve_settings
+from onphase.analysis._result import Analysis, Progress, Rows
 from onphase.analysis._stats import read_scores
 
 
+@method(IcaCoherenceSettings, needs="mne_faster")
 def ica_coherence(
-    inputs: Any,
-    settings: Mapping[str, Any] | None = None,
-    *,
-    table: str | Path | None = None,
-    progress: Progress | None = None,
+    sessions: list[Session], options: IcaCoherenceSettings, progress: Progress | None
 ) -> Analysis:
-    """Decompose resting EEG by group ICA, and compare power and phase coherence, post with pre.
-
-    Args:
-        inputs: One or several run folders, EEG files, `Session`s or MNE objects, or a study's
-            folder.
-        settings: The keys of `onphase analyze ica-coherence`, such as `components` and `scores`.
-        table: A table of sessions or a study's folder, which labels the inputs or, with none, lists
-            them.
-        progress: Is called with the amount done and the total.
-
-    Raises:
-        UsageError: A setting is not valid.
-        InputError: The rests are too short, or under two components look like brain activity.
-    """
-    options = resolve_settings(IcaCoherenceSettings, settings, "ica-coherence")
-    optional("mne_faster")
-    sessions = load_sessions(inputs, table)
+    """Decompose resting EEG by group ICA, and compare power and phase coherence, post with pre."""
     scales = read_scores(options.scores) if options.scores else {}
     notes: list[str] = []
     channels = shared_electrodes(sessions, notes, with_bad=True)

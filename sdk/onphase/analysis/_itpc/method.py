@@ -1,19 +1,19 @@
 """`onphase analyze itpc`."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from onphase._core.seeds import random_stream
-from onphase.analysis._inputs import by_person, load_sessions, naming_session
+from onphase.analysis._inputs import Session, by_person, naming_session
 from onphase.analysis._itpc.coherence import SFREQ, phasors, weighted_itpc
 from onphase.analysis._itpc.eyes import Match, match_eyes
 from onphase.analysis._itpc.session import ItpcSettings, Prepared, prepare
-from onphase.analysis._result import Analysis, Progress, Rows, grouped, resolve_settings, step
+from onphase.analysis._opening import method
+from onphase.analysis._result import Analysis, Progress, Rows, grouped, step
 
 _TABLE_STEP = 5  # samples: 20 ms is ample for a band 7 Hz wide
 
@@ -30,29 +30,9 @@ class Measured:
     eye_maps: list[tuple[str, tuple[str, ...], Any]] = field(default_factory=list)
 
 
-def itpc(
-    inputs: Any,
-    settings: Mapping[str, Any] | None = None,
-    *,
-    table: str | Path | None = None,
-    progress: Progress | None = None,
-) -> Analysis:
-    """Measure the trial-weighted phase coherence after each session's trains, in each region.
-
-    Args:
-        inputs: One or several run folders, EEG files, `Session`s or MNE objects, or a study's
-            folder.
-        settings: The keys of `onphase analyze itpc`, such as `regions` and `band_hz`.
-        table: A table of sessions or a study's folder, which labels the inputs or, with none, lists
-            them.
-        progress: Is called with the amount done and the total.
-
-    Raises:
-        UsageError: A setting is not valid.
-        InputError: A session has under three trains with unbroken EEG around them.
-    """
-    chosen = resolve_settings(ItpcSettings, settings, "itpc")
-    sessions = load_sessions(inputs, table)
+@method(ItpcSettings)
+def itpc(sessions: list[Session], chosen: ItpcSettings, progress: Progress | None) -> Analysis:
+    """Measure the trial-weighted phase coherence after each session's trains, in each region."""
     measured: dict[int, Measured] = {}
     # A person at a time, so that memory does not grow with the cohort.
     for own in by_person(sessions):

@@ -2,8 +2,7 @@
 
 import contextlib
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,11 +12,12 @@ from onphase._core.channels import find_channel, require_channel
 from onphase._core.errors import InputError
 from onphase._core.seeds import random_stream
 from onphase._core.settings import Names, suggest
-from onphase.analysis._inputs import Session, load_sessions, naming_session
+from onphase.analysis._inputs import Session, naming_session
 from onphase.analysis._mep.sizes import fit_curve, log_sizes, size_ratio, typical_size
 from onphase.analysis._mep.sweeps import Sweep, pulses_of, read_sweeps
+from onphase.analysis._opening import method
 from onphase.analysis._preferred.cosine import fit_cosine
-from onphase.analysis._result import Analysis, Progress, Rows, grouped, resolve_settings
+from onphase.analysis._result import Analysis, Progress, Rows, grouped
 from onphase.experiment import LEAST_RATE_HZ, MepSettings
 
 _USUAL_REFERENCES = ("test", "peak")
@@ -39,26 +39,11 @@ class MepAnalysisSettings(MepSettings):
     seed: int = Field(default=0, ge=0)
 
 
+@method(MepAnalysisSettings)
 def mep(
-    inputs: Any,
-    settings: Mapping[str, Any] | None = None,
-    *,
-    table: str | Path | None = None,
-    progress: Progress | None = None,
+    sessions: list[Session], chosen: MepAnalysisSettings, progress: Progress | None
 ) -> Analysis:
-    """Measure each muscle's response to each pulse, and compare the sizes within each session.
-
-    Args:
-        inputs: Run folders, files or `Session`s with EMG channels, or a study's folder.
-        settings: Keys such as `window_s`, in seconds after the pulse, `muscles` and `pulses`.
-        table: A table of sessions, which labels the inputs or lists them.
-        progress: Is called with the sessions done and their number.
-
-    Raises:
-        InputError: A recording has no muscle, no pulse or too low a rate.
-    """
-    chosen = resolve_settings(MepAnalysisSettings, settings, "mep")
-    sessions = load_sessions(inputs, table)
+    """Measure each muscle's response to each pulse, and compare the sizes within each session."""
     rows: Rows = []
     usable: Rows = []
     notes: list[str] = []

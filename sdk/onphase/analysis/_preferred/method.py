@@ -1,9 +1,8 @@
 """`onphase analyze preferred-phase`."""
 
 import math
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -12,11 +11,12 @@ from onphase._core.arrays import Floats
 from onphase._core.errors import InputError
 from onphase._core.seeds import random_stream
 from onphase._core.settings import Settings
-from onphase.analysis._inputs import Session, is_table, load_sessions, naming_session
+from onphase.analysis._inputs import Session, is_table, naming_session
+from onphase.analysis._opening import method
 from onphase.analysis._preferred.cosine import fit_cosine, require_whole_cycle
 from onphase.analysis._preferred.evoked import Evoked, measure_evoked
 from onphase.analysis._pulses import REAL, Pulses, find_pulses
-from onphase.analysis._result import Analysis, Progress, Rows, resolve_settings, step
+from onphase.analysis._result import Analysis, Progress, Rows, step
 from onphase.phase import Targeting
 from onphase.recording import Recording, read_table
 
@@ -43,29 +43,14 @@ class PreferredSettings(Settings):
         return self
 
 
+@method(PreferredSettings, step="phase")
 def preferred_phase(
-    inputs: Any,
-    settings: Mapping[str, Any] | None = None,
-    *,
-    table: str | Path | None = None,
-    progress: Progress | None = None,
+    sessions: list[Session], chosen: PreferredSettings, progress: Progress | None
 ) -> Analysis:
     """Find the phase at which a pulse has its greatest response, in each session.
 
-    Args:
-        inputs: One or several run folders, EEG files, `Session`s or MNE objects, or a study's
-            folder. An input may also be a table with the columns `phase_deg` and `response`.
-        settings: The keys of `onphase analyze preferred-phase`, such as `channel` and `window_s`.
-        table: A table of sessions or a study's folder, which labels the inputs or, with none, lists
-            them.
-        progress: Is called with the amount done and the total.
-
-    Raises:
-        UsageError: A setting is not valid.
-        InputError: There are under twelve pulses, or their phases do not go round the cycle.
+    An input may also be a table with the columns `phase_deg` and `response`.
     """
-    chosen = resolve_settings(PreferredSettings, settings, "preferred-phase")
-    sessions = load_sessions(inputs, table, step="phase")
     if chosen.responses and len(sessions) > 1:
         raise InputError(
             "One table of responses cannot serve several sessions.",
