@@ -38,7 +38,6 @@ HOOKS = {
     ],
     devices.ThreadTimedTrigger: ["_connect", "_pulse", "_disconnect"],
     devices.Trigger: ["_emit", "_cancel", "_set_locked"],
-    devices.HostTimedTrigger: ["_pulse"],
     devices.Navigator: ["_see", "_lose"],
     devices.ThreadedNavigator: ["_connect", "_receive", "_disconnect"],
     Recording: ["_read"],

@@ -21,7 +21,6 @@ from onphase.cli import main
 from onphase.devices import (
     DeviceContext,
     DeviceUnavailableError,
-    HostTimedTrigger,
     InputError,
     SerialPort,
     Train,
@@ -29,6 +28,7 @@ from onphase.devices import (
     WallClock,
     load_rig,
 )
+from onphase_sim._host_trigger import HostTimedTrigger
 
 TICK_S = 0.015625
 

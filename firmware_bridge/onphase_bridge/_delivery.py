@@ -89,7 +89,9 @@ class Delivery:
             outcome = Outcome.OBSERVED if seen else Outcome.MISSED
             if not self._observes:
                 outcome = Outcome.ACKNOWLEDGED
-            reason = "the stimulator's trigger output stayed low" * (outcome is Outcome.MISSED)
+            reason = (
+                "the stimulator's trigger output stayed low" if outcome is Outcome.MISSED else ""
+            )
             self._tell(outcome, self._conversation.time_of(news.at), reason)
 
     def settle(self, outcome: Outcome, reason: str) -> None:

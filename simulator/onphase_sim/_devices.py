@@ -15,7 +15,6 @@ from onphase.devices import (
     DeviceTimeoutError,
     DeviceUnavailableError,
     Edge,
-    HostTimedTrigger,
     Outcome,
     Pair,
     Placement,
@@ -37,6 +36,7 @@ from onphase_sim._hardware.settings import (
     StimulatorSettings,
     TriggerSettings,
 )
+from onphase_sim._host_trigger import HostTimedTrigger
 from onphase_sim._simulation import Role
 from onphase_sim._truth_files import write_truth
 from onphase_sim._world import World

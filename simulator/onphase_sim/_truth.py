@@ -53,10 +53,6 @@ class TruthLog:
         """Record that the stimulator was armed or disarmed."""
         self.arming.append(Arming(time_s, armed, cause))
 
-    def armed_at(self, time_s: float) -> bool:
-        """Whether the stimulator was armed just before that time."""
-        return next((each.armed for each in reversed(self.arming) if each.time_s < time_s), False)
-
     def data_age_s(self, time_s: float) -> float | None:
         """How old the newest sample that the host had read was at that time."""
         ages = (

@@ -6,7 +6,7 @@ import pytest
 import onphase
 from onphase.control import Controls
 from onphase.devices import SafetyError, ScriptedOperator
-from support.small import at_times, build_rig, protocol, truth_of
+from support.small import armed_at, at_times, build_rig, protocol, truth_of
 
 MID_TRAIN_S = 3.5
 GIVEN = {"motor_threshold_pct": 50}
@@ -26,7 +26,7 @@ def discharges(rig):
 
 
 def is_armed(rig):
-    return truth_of(rig).armed_at(float("inf"))
+    return armed_at(truth_of(rig), float("inf"))
 
 
 def test_hardware_is_dry_without_arm(run):
@@ -156,7 +156,7 @@ def test_pause_and_resume(run):
     assert (done.summary["status"], done.summary["trains"]) == ("completed", 3)
     assert done.summary["outcomes"]["cancelled"] > 0
     assert not any(MID_TRAIN_S + 0.6 < pulse.time_s < 30 for pulse in discharges(rig))
-    assert not truth_of(rig).armed_at(20)
+    assert not armed_at(truth_of(rig), 20)
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])

@@ -15,7 +15,6 @@ from onphase.devices import (
     DeviceContext,
     DeviceError,
     DeviceUnavailableError,
-    HostTimedTrigger,
     Outcome,
     SafetyError,
     SerialPort,
@@ -31,6 +30,7 @@ from onphase.devices import (
 )
 from onphase_drivers._stimulators.manual import ManualSettings, ManualStimulator
 from onphase_sim import VirtualClock
+from onphase_sim._host_trigger import HostTimedTrigger
 
 
 class Buggy(BufferedAmplifier):
@@ -78,8 +78,6 @@ def test_how_a_receiving_task_ended_is_shown(ending, cause):
 
 
 class Line(HostTimedTrigger):
-    """A driver as the release's guide had it written."""
-
     def __init__(self, context):
         super().__init__(Settings(), context)
         self.info = TriggerInfo("Line", 0.0)
@@ -120,29 +118,11 @@ def test_a_pulse_that_has_begun_is_finished_first(stop):
     assert trigger.levels == ["high", "low", *["locked"] * (stop == "lock"), "closed"]
 
 
-def test_a_busy_loop_cannot_keep_the_line_high():
-    trigger = Line(DeviceContext())
-    trigger.max_lateness_s = 1
-
-    async def hog():
-        await trigger.rose.wait()
-        trigger.levels.append("another task")
-
-    async def main():
-        async with trigger:
-            other = asyncio.create_task(hog())
-            await trigger.emit(Train(trigger.clock.now() + 0.3, dry=True))
-            await other
-
-    trigger.clock.run(main())
-    assert trigger.levels == ["high", "low", "another task", "closed"]
-
-
 def test_a_host_timed_trigger_is_not_opened_while_a_stimulator_is_armed():
     context = DeviceContext()
     note_armed(ManualStimulator(ManualSettings(min_interval_s=1), context), True)
     with pytest.raises(SafetyError, match="is armed"):
-        asyncio.run(Line(context).__aenter__())
+        asyncio.run(Threaded(TimedTriggerSettings(), context, "T").__aenter__())
 
 
 class Threaded(ThreadTimedTrigger):

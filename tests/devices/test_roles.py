@@ -9,7 +9,6 @@ from onphase.devices import (
     DeviceContext,
     DeviceError,
     DeviceTimeoutError,
-    HostTimedTrigger,
     InputError,
     Settings,
     Train,
@@ -17,6 +16,7 @@ from onphase.devices import (
     UsageError,
     find_channel,
 )
+from onphase_sim._host_trigger import HostTimedTrigger
 from onphase_sim._kernel import VirtualClock
 
 

@@ -219,6 +219,7 @@ async def test_pymodbus_as_a_server_understands_the_driver(knows_feedback):
 
     values = {2800: 0, 2850: 0x10, 55100: 0x00112233, 60028: 470012345}
     values |= dict.fromkeys([61600, 61604, 61620, 61630, 61632, 61634, 61636], 0)
+    values |= {6000: 0, 44008: 1, 61602: 1, 61610: 1, 61640: 1, 61650: 1}
     data = [SimData(at, values=value, datatype=DataType.UINT32) for at, value in values.items()]
     data += [SimData(2004, values=1, datatype=DataType.UINT16)]
     data += [SimData(60000, values=7.0, datatype=DataType.FLOAT32)]
@@ -241,7 +242,9 @@ async def test_pymodbus_as_a_server_understands_the_driver(knows_feedback):
             assert await fire(trigger) is Outcome.ACKNOWLEDGED
         assert bodies[1:] == [PULSE[8:]]
         async with AsyncModbusTcpClient("127.0.0.1", port=port, timeout=30) as client:
-            for address, held in {2004: [0], 61604: [0, 5], 61636: [0x7F, 0xFFEF]}.items():
+            cleared = {at: [0, 0] for at in (44008, 61602, 61610, 61640, 61650)}
+            written = {2004: [0], 61604: [0, 5], 61636: [0x7F, 0xFFEF]}
+            for address, held in (written | cleared).items():
                 found = await client.read_holding_registers(address, count=len(held))
                 assert found.registers == held
     finally:

@@ -71,22 +71,22 @@ async def test_an_adapter_stuck_at_another_rate_is_suggested(bench, monkeypatch)
 
 async def test_it_is_disabled_on_opening_and_on_every_way_out(bench):
     emulator = bench.add("magventure")
-    emulator.unit.enabled = True
+    emulator.unit.armed = True
     for way_out in (ZeroDivisionError, KeyboardInterrupt):
         with pytest.raises(way_out):
             async with bench.driver(emulator) as magpro:
-                assert not emulator.unit.enabled
+                assert not emulator.unit.armed
                 await magpro.set_intensity(30)
                 await magpro.arm()
-                assert emulator.unit.enabled
+                assert emulator.unit.armed
                 raise way_out
-        assert not emulator.unit.enabled
+        assert not emulator.unit.armed
 
 
 async def test_a_unit_that_stays_enabled_is_not_reported_as_disarmed(bench):
     emulator = bench.add("magventure")
     async with bench.driver(emulator, reply_timeout_s=0.3) as magpro:
-        emulator.unit.enabled, emulator.unit._disable = True, lambda: []
+        emulator.unit.armed, emulator.unit._disable = True, lambda: []
         with pytest.raises(DeviceError, match=r"still enabled.*by hand"):
             await magpro.disarm()
         del emulator.unit._disable
@@ -113,7 +113,7 @@ async def test_not_armed_unless_an_edge_is_one_prompt_pulse(bench, group, change
         await magpro.set_intensity(30)
         with pytest.raises(SafetyError, match=objection):
             await magpro.arm()
-        assert not emulator.unit.enabled
+        assert not emulator.unit.armed
 
 
 async def test_changes_on_the_panel_show_in_the_status(bench):
@@ -137,7 +137,7 @@ async def test_without_read_back_the_operator_must_confirm(bench):
             await magpro.arm()
         operator.answer = True
         await magpro.arm()
-        assert emulator.unit.enabled
+        assert emulator.unit.armed
     assert "trigger-in" in operator.heard[0]
 
 

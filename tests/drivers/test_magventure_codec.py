@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from drivers.streams import cut, cut_points, every_cut, feed_all, noisy
+from emulators.harness import NO_FAULTS
 from onphase_drivers.codecs import magventure as codec
 from onphase_drivers.codecs.magventure import Kind, Mode, Shape, State, Status, Waveform
 from onphase_sim.emulators._magventure import MagProSettings, MagProUnit
@@ -58,7 +59,7 @@ def test_crc_check_value():
 
 
 def test_golden_session_at_both_ends():
-    unit = MagProUnit(MagProSettings(), 0.0)
+    unit = MagProUnit(MagProSettings(), NO_FAULTS)
     for second, (payload, sent, answered) in enumerate(GOLDEN):
         assert sent in (None, codec.frame(payload).hex())
         answer = unit.receive(codec.frame(payload), second)
@@ -108,7 +109,7 @@ def test_the_interval_is_read_as_a_little_endian_index(mode, index, interval_ms)
     ],
 )
 def test_one_shape_field_changes_alone_by_read_change_write(change, offset, byte):
-    unit = MagProUnit(MagProSettings(), 0.0)
+    unit = MagProUnit(MagProSettings(), NO_FAULTS)
 
     def read():
         return payload_of(unit.receive(codec.frame(codec.query(Kind.SHAPE)), 0.0).hex())
@@ -135,7 +136,7 @@ def test_any_bytes_decode_the_same_however_cut_and_the_next_frame_is_found(strea
 
 @given(st.lists(st.tuples(st.integers(0, 13), st.binary(max_size=14)), max_size=8))
 def test_the_unit_survives_any_payload(requests):
-    unit = MagProUnit(MagProSettings(), 0.0)
+    unit = MagProUnit(MagProSettings(), NO_FAULTS)
     for kind, data in requests:
         unit.receive(codec.frame(bytes([kind]) + data), 0.0)
     assert unit.receive(hexes("fe010000ff"), 0.0)[:3] == hexes("fe0900")

@@ -70,7 +70,7 @@ async def test_against_the_emulator_which_ignores_the_first_join(bench, triggers
     await opening
     joins = unit.joins
     blocks = await read_until(neurone, 40)
-    bench.call(unit.end_measurement)
+    bench.call(unit._transmit, codec.End(440))
     with pytest.raises(DeviceUnavailableError, match="measurement was stopped"):
         await neurone.read()
     await neurone.__aexit__()

@@ -16,6 +16,18 @@ from onphase.devices import (
 from onphase_drivers.codecs import rda as codec
 
 
+def set_monitoring(bench, recorder, is_on):
+    """Press Recorder's start or stop button. While it is off, a new client gets a keep-alive."""
+    if is_on:
+        del recorder._state
+        message = recorder._state()
+    else:
+        off = codec.encode(codec.Other(codec.Kind.NEW_STATE, bytes(4)))
+        recorder._state = lambda: off + codec.encode(codec.Other(codec.Kind.KEEP_ALIVE))
+        message = off + codec.encode(codec.Stop())
+    bench.call(recorder._broadcast, message)
+
+
 def send(bench, recorder, *messages):
     data = b"".join(m if isinstance(m, bytes) else codec.encode(m) for m in messages)
     bench.call(recorder._broadcast, data)
@@ -87,14 +99,14 @@ async def test_stop_then_start_on_one_connection(bench):
     async with bench.driver(recorder) as rda:
         bench.feed(recorder, 0, 40)
         await read_until(rda, 40)
-        bench.call(recorder.set_monitoring, False)
+        set_monitoring(bench, recorder, False)
         wait_until(lambda: "stopped" in rda.silence_hint)
         rda.silence_s, rda._watchdog = 0.1, None
         with pytest.raises(DeviceTimeoutError, match="stopped in Recorder"):
             await rda.read()
         rda.silence_s = 30
-        bench.call(recorder.set_monitoring, True)
-        bench.feed(recorder, 40, 20)
+        set_monitoring(bench, recorder, True)
+        send(bench, recorder, block(1))  # Its block numbers start again.
         assert (await rda.read()).lost_before >= 70
         send(bench, recorder, codec.Start(("Cz",), 500, (1.0,)))
         with pytest.raises(DeviceProtocolError, match="other channels"):
@@ -103,7 +115,7 @@ async def test_stop_then_start_on_one_connection(bench):
 
 async def test_keep_alives_before_the_start_and_channels_that_are_no_voltages(bench):
     recorder = bench.add("rda")
-    bench.call(recorder.set_monitoring, False)
+    set_monitoring(bench, recorder, False)
     operator = ScriptedOperator()
     rda = bench.driver(recorder, operator)
     opening = asyncio.create_task(rda.__aenter__())
@@ -112,7 +124,7 @@ async def test_keep_alives_before_the_start_and_channels_that_are_no_voltages(be
     texts = "Fp1\0F7\0F3\0µV\0mg\0mV\0".encode("utf-16-le")
     info = struct.pack("<dId3d", 1.0, 3, 1000.0, 0.5, 0.5, 0.5) + texts
     send(bench, recorder, codec.Other(100_000, bytes(18)), codec.Other(9, info))
-    bench.call(recorder.set_monitoring, True)
+    set_monitoring(bench, recorder, True)
     await opening
     send(bench, recorder, block(1))
     samples = (await rda.read()).samples
@@ -124,7 +136,7 @@ async def test_keep_alives_before_the_start_and_channels_that_are_no_voltages(be
 
 async def test_each_failure_to_connect_names_its_cause(bench):
     recorder = bench.add("rda")
-    bench.call(recorder.set_monitoring, False)
+    set_monitoring(bench, recorder, False)
     with pytest.raises(DeviceTimeoutError, match="Start monitoring"):
         await bench.driver(recorder, connect_timeout_s=0.1).__aenter__()
     wait_until(lambda: not recorder.server.clients)

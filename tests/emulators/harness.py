@@ -11,11 +11,13 @@ import pytest
 from onphase._core.platform import HAS_PTY
 from onphase._core.plugins import load_plugin
 from onphase.devices import AmplifierInfo, Block, DeviceContext, Marker, ScriptedOperator
+from onphase_sim._simulation import Timetable
 from onphase_sim.emulators._catalog import emulator_class
 from onphase_sim.emulators._emulator import DEFAULT_CARRIER, Wiring
 
 needs_pty = pytest.mark.skipif(not HAS_PTY, reason="this system has no pseudo-terminals")
 
+NO_FAULTS = Timetable((), "stimulator", 0.0)
 INFO = AmplifierInfo("test", ("Fp1", "F7", "F3"), 1000.0)
 
 # Nothing in a test may hang on how promptly a busy machine wakes a thread.

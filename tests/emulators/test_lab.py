@@ -90,7 +90,10 @@ def test_the_rig_file_names_the_first_of_each_role_and_stays_on_loopback(cli, tm
         (["rda", "--set", "simulaton.phantom=true"], "Did you mean 'simulation'?"),
         (["rda", "--set", "rda=3"], "rda"),
         (["magstim", "--set", "magstim.version=9"], "needs an unlock_code"),
-        (["manual", "--set", "simulation.faults=[{kind='misfire', at_s=1}]"], "cannot give"),
+        (
+            ["manual", "--set", "simulation.faults=[{kind='stall', device='stimulator', at_s=1}]"],
+            "cannot give",
+        ),
         (
             ["neurone", "--set", "neurone.packet_rate_hz=100", "--set", "amplifier.sfreq=5000"],
             "do not fit",

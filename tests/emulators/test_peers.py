@@ -1,5 +1,6 @@
 """Clients that others wrote, against our emulators. The GPL ones run in a process of their own."""
 
+import asyncio
 import importlib.util
 import json
 import subprocess
@@ -116,12 +117,10 @@ def test_magicpy_sets_up_and_fires_a_magpro(bench):
     assert (fired["didtPercentage_A"], waveform) == (75, "Biphasic")
     assert (status["Status"], status["amplitudePercentage_A"]) == ("Enabled", 50)
     assert intensities(bench) == [50]
-    assert not emulator.unit.enabled
+    assert not emulator.unit.armed
 
 
-def test_labjackpython_pulses_a_u3_through_pyusb(bench):
-    emulator = bench.add("labjack-u3")
-    script = """
+OVER_PYUSB = """
         import u3, usb.core
         from onphase_sim.emulators import LabUsbBackend
         device = usb.core.find(idVendor=0x0CD5, idProduct=3, backend=LabUsbBackend(address))
@@ -136,6 +135,14 @@ def test_labjackpython_pulses_a_u3_through_pyusb(bench):
 
         unit = OverPyusb(autoOpen=False)
         unit.handle = "open"
+"""
+
+
+def test_labjackpython_pulses_a_u3_through_pyusb(bench):
+    emulator = bench.add("labjack-u3")
+    script = (
+        OVER_PYUSB
+        + """
         config = unit.configU3()
         result = [config["SerialNumber"], config["DeviceName"], unit.configIO()["FIOAnalog"]]
         result += unit.getFeedback(u3.BitStateRead(4), u3.BitStateWrite(4, 0), u3.BitStateRead(4))
@@ -146,6 +153,7 @@ def test_labjackpython_pulses_a_u3_through_pyusb(bench):
         except u3.LowlevelErrorException as error:
             result.append("PIN_CONFIGURED_FOR_ANALOG" in str(error))
     """
+    )
     result = peer("u3", emulator.address, script)
     assert result == [320012345, "U3-HV", 15, 1, None, 0, True]
     assert np.diff(bench.edges) == pytest.approx([16 * 128e-6])
@@ -167,3 +175,22 @@ def test_a_plain_pylsl_inlet_reads_the_amplifier(bench):
     assert (marker, stamp) == (["1"], pytest.approx(stamps[2], abs=1e-6))
     for inlet in (eeg, markers):
         inlet.close_stream()
+
+
+def test_labjackpython_reads_what_the_driver_does_to_a_u3s_leftovers(bench):
+    emulator = bench.add("labjack-u3", leftovers=["watchdog", "timer"])
+    script = (
+        OVER_PYUSB
+        + """
+        result = [unit.watchdog(onlyRead=True)["ResetOnTimeout"]]
+        result.append(unit.configIO()["NumberOfTimersEnabled"])
+    """
+    )
+
+    async def open_and_close():
+        async with bench.driver(emulator):
+            pass
+
+    assert peer("u3", emulator.address, script) == [True, 1]
+    asyncio.run(open_and_close())
+    assert peer("u3", emulator.address, script) == [False, 0]

@@ -11,6 +11,7 @@ from drivers.streams import noisy
 from drivers.test_magstim_codec import FRAMES
 from onphase_drivers.codecs import magventure as magpro_codec
 from onphase_drivers.codecs.magstim import Command, Status, encode
+from onphase_sim._simulation import Fault, Timetable
 from onphase_sim.emulators._magstim import MagstimUnit, MagstimUnitSettings
 from onphase_sim.emulators._magventure import MagProSettings, MagProUnit
 from onphase_sim.emulators._manual import PanelSettings, PanelUnit
@@ -18,9 +19,13 @@ from onphase_sim.emulators._manual import PanelSettings, PanelUnit
 ARM, FIRE, CONTROL, REFUSED = b"EBx", b"EHr", b"Q@n", b"ESg"
 
 
+def faults(*planned):
+    return Timetable(tuple(Fault(**each) for each in planned), "stimulator", 0.0)
+
+
 def armed_magstim(*commands, **settings):
     """It was armed at time 0."""
-    unit = MagstimUnit(MagstimUnitSettings(**{"silence_s": 1000} | settings), 0.0)
+    unit = MagstimUnit(MagstimUnitSettings(**{"silence_s": 1000} | settings), faults())
     for request in (CONTROL, *commands, ARM):
         assert unit.receive(request, 0.0)[1:2] not in b"?S"
     return unit
@@ -39,7 +44,7 @@ def status(unit, at):
 
 
 def test_magstim_answers_a_session_with_the_golden_bytes():
-    unit = MagstimUnit(MagstimUnitSettings(model="bistim", arming_s=0, silence_s=99), 0.0)
+    unit = MagstimUnit(MagstimUnitSettings(model="bistim", arming_s=0, silence_s=99), faults())
     session = [
         ("4a4075", "4a09303330303330303130f5"),
         ("403035302a", "40536c"),
@@ -119,13 +124,15 @@ def test_replies_can_show_the_state_from_before():
 @given(noisy(FRAMES), st.sampled_from(["200", "bistim", "rapid"]), st.sampled_from([5, 9, 10]))
 def test_magstim_survives_any_bytes(stream, model, version):
     code = "1234-12345678-ab"
-    unit = MagstimUnit(MagstimUnitSettings(model=model, version=version, unlock_code=code), 0.0)
+    unit = MagstimUnit(
+        MagstimUnitSettings(model=model, version=version, unlock_code=code), faults()
+    )
     unit.receive(encode(Command.TAKE_CONTROL, code.encode()) + stream, 0.0)
     assert unit.receive(b"R@m", 1.0) == bytes.fromhex("5209a4")
 
 
 def enabled_magpro(*payloads, **settings):
-    unit = MagProUnit(MagProSettings(**settings), 0.0)
+    unit = MagProUnit(MagProSettings(**settings), faults())
     for payload in (*payloads, magpro_codec.set_enabled(True)):
         unit.receive(magpro_codec.frame(payload), 0.0)
     return unit
@@ -149,11 +156,14 @@ def test_what_one_edge_fires_on_a_magpro(setting, expected):
 
 
 def test_a_malformed_command_can_kill_the_port():
-    assert not enabled_magpro(b"\x01\xff", dies_when_malformed=True).enabled
+    assert not enabled_magpro(b"\x01\xff", dies_when_malformed=True).armed
 
 
 def test_a_panel_misses_edges_while_it_recharges():
-    assert pulses_from(PanelUnit(PanelSettings(recharge_s=0.2), 0.0), [1, 1.1, 1.3]) == [1, 1.3]
+    assert pulses_from(PanelUnit(PanelSettings(recharge_s=0.2), faults()), [1, 1.1, 1.3]) == [
+        1,
+        1.3,
+    ]
 
 
 def test_bytes_take_their_time_on_the_line(bench):
@@ -162,3 +172,36 @@ def test_bytes_take_their_time_on_the_line(bench):
         port.write(b"\\@c")
         assert len(port.read(22)) == 22
         assert time.perf_counter() - began >= 25 * 10 / 9600
+
+
+@pytest.mark.parametrize(
+    ("kind", "fired"), [("misfire", [2, 6]), ("disarm", [2]), ("overheat", [2])]
+)
+@pytest.mark.parametrize(
+    ("unit", "settings"),
+    [
+        (MagstimUnit, MagstimUnitSettings(leftovers=["armed"], silence_s=99)),
+        (MagProUnit, MagProSettings(leftovers=["armed"])),
+        (PanelUnit, PanelSettings()),
+    ],
+)
+def test_every_unit_has_the_planned_faults(unit, settings, kind, fired):
+    unit = unit(settings, faults({"kind": kind, "at_s": 3, "duration_s": 2}))
+    assert pulses_from(unit, [2.0, 4.0, 6.0]) == fired
+    assert unit.overheated == (kind == "overheat")
+
+
+@pytest.mark.parametrize(
+    ("model", "payload"),
+    [
+        ("x100-option", "09 01 03 03 00 01 03 0019 0000"),  # a ratio of 0
+        ("x100-option", "09 01 58 03 00 01 03 0019 0064"),  # the model 88
+        ("x100-option", "09 01 03 02 00 00 03 000f 0064"),  # monophasic pulses 1.5 ms apart
+        ("x100-option", "09 01 03 02 00 03 03 0019 0064"),  # a pair of bursts
+        ("x100", "09 01 01 02 00 01 03 0019 0064"),  # a pair without the option
+        ("r30", "09 01 00 00 01 01 03 0064 0064"),  # a reversed current
+        ("r30", "0a 01 0000 0000 3000"),  # a recharge delay of over 12 s
+    ],
+)
+def test_a_magpro_refuses_what_it_does_not_have(model, payload):
+    assert enabled_magpro(bytes.fromhex(payload), model=model, dies_when_malformed=True).dead

@@ -17,7 +17,7 @@ from onphase.devices import AmplifierInfo, Block, InputError
 from onphase.recording import _sink
 from onphase.recording._recorder import Recorder
 from onphase.recording._repair import restore
-from support.small import at_times, build_rig, protocol, rig_table, truth_of
+from support.small import armed_at, at_times, build_rig, protocol, rig_table, truth_of
 
 
 def tiny_session(folder):
@@ -141,7 +141,7 @@ def test_a_full_disk_stops_the_run_and_loses_no_pulse(tmp_path, monkeypatch, res
     for pulse in truth_of(rig).pulses:
         assert np.abs(np.array(recorded) - pulse.time_s).min() < 0.03
     assert run.summary["duration_s"] > rig.clock.now() - 1
-    assert not truth_of(rig).armed_at(np.inf)
+    assert not armed_at(truth_of(rig), np.inf)
 
 
 def test_free_space_is_checked_first(tmp_path, monkeypatch):

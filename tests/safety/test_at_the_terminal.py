@@ -49,7 +49,7 @@ class Session:
 
     def finish(self):
         status = self.process.wait(120)
-        assert not self.unit.enabled
+        assert not self.unit.armed
         return status, onphase.open_run(self.folder / "run").summary
 
     def is_suspended(self):
@@ -92,7 +92,7 @@ def test_a_process_that_was_suspended_does_not_go_on(session, name):
     session.process.send_signal(getattr(signal, name))
     assert session.is_suspended()
     # Ctrl-Z can be caught, so it disarms first. SIGSTOP cannot.
-    assert session.unit.enabled == (name == "SIGSTOP")
+    assert session.unit.armed == (name == "SIGSTOP")
     time.sleep(2)
     before = len(session.bench.pulses)
     session.process.send_signal(signal.SIGCONT)

@@ -21,7 +21,7 @@ from onphase.devices import (
     load_rig,
 )
 from support.room import Hand, Room
-from support.small import at_instants, at_times, build_rig, protocol, rig_table
+from support.small import armed_at, at_instants, at_times, build_rig, protocol, rig_table
 
 BASE = {"timing": "open-loop", "motor_threshold_pct": 50}
 TEN = {"pulses": 10, "frequency_hz": 5}
@@ -169,7 +169,7 @@ def test_a_stimulator_that_is_armed_on_its_panel_in_a_pause_is_disarmed_again(ru
     room, controls = Room(), Controls()
     watch = at_instants((3, controls.pause), (5, room.arm_on_panel), (9, controls.stop))
     run(room, blocks(TEN | {"trains": 2, "pause_s": 5}), controls=controls, watch=watch, **YES)
-    assert not room.truth.armed_at(6)
+    assert not armed_at(room.truth, 6)
 
 
 def test_an_edge_reported_twice_is_one_pulse(run):

@@ -16,7 +16,7 @@ from onphase.safety import (
     Stimulus,
     load_limits,
 )
-from support.small import build_rig, truth_of
+from support.small import armed_at, build_rig, truth_of
 
 PLACE = Placement("F3", "active", False, 50)
 PULSE = Stimulus("pulse", (0.0,), 60, PLACE)
@@ -58,7 +58,7 @@ class Bench:
 
     @property
     def is_safe(self):
-        armed = truth_of(self.rig).armed_at(float("inf"))
+        armed = armed_at(truth_of(self.rig), float("inf"))
         return self.rig.trigger.locked and not armed and not self.supervisor.armed
 
 

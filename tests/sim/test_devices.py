@@ -19,6 +19,7 @@ from onphase.devices import (
 )
 from onphase_sim._world import World
 from sim.sim_helpers import on_rig
+from support.small import armed_at
 
 
 def log_of(rig):
@@ -66,8 +67,8 @@ def test_arming_takes_its_time_and_nothing_fires_before_or_after():
     log = log_of(rig)
     assert took == pytest.approx(0.91)
     assert [edge.reason for edge in log.idle_edges] == ["disarmed", "not charged", "disarmed"]
-    assert [log.armed_at(pulse.edge_s) for pulse in log.pulses] == [True]
-    assert not log.armed_at(log.idle_edges[-1].time_s)
+    assert [armed_at(log, pulse.edge_s) for pulse in log.pulses] == [True]
+    assert not armed_at(log, log.idle_edges[-1].time_s)
 
 
 @pytest.mark.parametrize(("intensity_pct", "fired"), [(50, 10), (100, 5)])
@@ -168,7 +169,7 @@ def test_a_stimulator_fault_stops_the_pulses_at_its_time(fault, reason):
     assert 1.4 < log.pulses[-1].time_s < 1.5 < log.idle_edges[0].time_s < 1.6
     assert log.idle_edges[0].reason == reason
     assert status.overheated == (fault == "overheat")
-    assert log.armed_at(1.51) == (fault == "misfire")
+    assert armed_at(log, 1.51) == (fault == "misfire")
 
 
 def test_an_unplugged_stimulator_stays_armed_and_still_fires():

@@ -9,7 +9,7 @@ import re
 from onphase.devices import DeviceError, Placement
 from onphase_sim._hardware.settings import StimulatorSettings
 from onphase_sim._world import World
-from support.small import build_rig
+from support.small import armed_at, build_rig
 
 HARDWARE = ("amplifier", "stimulator", "trigger")
 MANUAL = {"stimulator.driver": "manual", "stimulator.min_interval_s": 0.015}
@@ -101,7 +101,7 @@ class Room:
 
     @property
     def armed(self):
-        return self.truth.armed_at(float("inf"))
+        return armed_at(self.truth, float("inf"))
 
     def arm_on_panel(self):
         self.world.stimulator.arm(self.now())

@@ -80,3 +80,8 @@ def at_times(*actions):
             due.pop(0)[1]()
 
     return watch
+
+
+def armed_at(truth, time_s):
+    """Whether the simulated stimulator was armed just before that time."""
+    return next((each.armed for each in reversed(truth.arming) if each.time_s < time_s), False)

@@ -101,8 +101,12 @@ class MagstimStimulator(Stimulator):
 
     def __init__(self, settings: MagstimSettings, context: DeviceContext) -> None:
         super().__init__(settings, context)
-        self.info = StimulatorInfo(_NAMES[settings.model], max_coil_temperature_c=limits.MAX_COIL_C)
         self._family = limits.family(settings.model)
+        self.info = StimulatorInfo(
+            _NAMES[settings.model],
+            max_coil_temperature_c=limits.MAX_COIL_C,
+            waveform="biphasic" if self._family == "rapid" else "monophasic",
+        )
         self._worker: Worker | None = None
         self._link: MagstimLink | None = None
         self._power: int | None = None

@@ -2,21 +2,17 @@
 
 import contextlib
 import dataclasses
-import time
 from collections.abc import Callable
 from typing import Literal, TypeVar
 
 from pydantic import Field
 
 from onphase.devices import (
-    Device,
     DeviceContext,
     DeviceError,
-    DeviceProtocolError,
     DeviceTimeoutError,
     Pair,
     SafetyError,
-    SerialPort,
     Settings,
     Stimulator,
     StimulatorInfo,
@@ -26,14 +22,14 @@ from onphase.devices import (
     require_disarmed,
     whole_percent,
 )
+from onphase_drivers._stimulators.magventure_link import MagProLink
 from onphase_drivers._stimulators.wire_formats import MagProFormat
 from onphase_drivers.codecs import magventure as codec
 from onphase_drivers.codecs.magventure import Kind, Mode, Status, Timing, Waveform
 
 _T = TypeVar("_T")
 
-_ATTEMPTS = 2
-_POLL_S = 0.05
+_AFTER_SHAPE_S = 0.3  # A request that follows a new shape at once is sometimes lost.
 _PLAIN_PAGES = (codec.MAIN_PAGE, codec.TIMING_PAGE, codec.TRIGGER_PAGE)
 _QUESTION = (
     "On the MagPro's panel: is the Main page shown, are the trigger-in, trigger-out and recharge "
@@ -45,6 +41,10 @@ class MagVentureSettings(Settings):
     """The `[stimulator]` table of `driver = "magventure"`."""
 
     port: str = Field(min_length=1)
+    waveform: Literal["biphasic", "monophasic", "half-sine"] = "biphasic"
+    """What the panel must show. A motor threshold holds for one waveform only."""
+    reversed_current: bool = False
+    """Likewise for the direction of the current."""
     max_rate_hz: float = Field(default=20.0, gt=0, le=100)
     """The rate that the unit sustains at the intensities in use. It cannot be asked."""
     max_coil_temperature_c: float = Field(default=40.0, gt=0, le=45)
@@ -59,94 +59,21 @@ class MagVentureSettings(Settings):
     """The wait after arming or a change of amplitude, as the unit has no 'ready' flag."""
 
 
-class _Link:
-    """Blocking exchanges. Events may come at any time, so an answer is picked by its type."""
-
-    def __init__(self, device: Device, address: str, timeout_s: float) -> None:
-        self._clock = device.clock
-        self.pulses = 0
-        self.answered = False
-        self._address = address
-        self._timeout_s = timeout_s
-        self._decoder = codec.FrameDecoder()
-        self.port = SerialPort(device, "the MagPro", address, codec.BAUD)
-
-    def drain(self) -> None:
-        """Take in events, before the system's buffer overflows. A fault shows at the next `ask`."""
-        with contextlib.suppress(DeviceError):
-            self._count(self._decoder.feed(self.port.read_waiting()))
-
-    def ask(self, kind: Kind, decode: Callable[[bytes], _T]) -> _T:
-        """Read a status or a group of settings."""
-        skipped = self._decoder.skipped
-        for _ in range(_ATTEMPTS):
-            self.drain()  # a late answer to an earlier request is not this one's
-            self.port.write(codec.frame(codec.query(kind)))
-            if payload := self._await_answer(kind):
-                self.answered = True
-                try:
-                    return decode(payload)
-                except ValueError as error:
-                    raise DeviceProtocolError(
-                        f"The MagPro's answer is bad: {error}. {self.port.quote()}"
-                    ) from error
-        if self._decoder.skipped > skipped:
-            raise DeviceProtocolError(
-                f"What came from the MagPro on {self._address} was not a valid answer. "
-                f"{self.port.quote()}",
-                "Check that this is its port, and that the adapter can do 38400 baud.",
-            )
-        raise DeviceTimeoutError(
-            f"The MagPro on {self._address} did not answer within {self._timeout_s:g} s.",
-            "It needs a crossed (null modem) cable on its COM2, and an adapter that can do 38400 "
-            "baud. After a malformed command from any program, only a restart of the unit helps."
-            f"{self.port.silence_hint()}",
-        )
-
-    def status(self) -> Status:
-        """The long status."""
-        return self.ask(Kind.LONG_STATUS, Status.decode)
-
-    def command(self, payload: bytes, done: Callable[[Status], bool]) -> Status | None:
-        """Send a command, and return the status that shows it carried out, if one comes."""
-        for _ in range(_ATTEMPTS):
-            self.port.write(codec.frame(payload))
-            give_up_at = self._clock.now() + self._timeout_s
-            while not done(status := self.status()) and self._clock.now() < give_up_at:
-                time.sleep(_POLL_S)
-            if done(status):
-                return status
-        return None
-
-    def _await_answer(self, kind: Kind) -> bytes | None:
-        give_up_at = self._clock.now() + self._timeout_s
-        while True:
-            expired = self._clock.now() > give_up_at
-            payloads = self._decoder.feed(self.port.read())
-            if expired:
-                payloads += self._decoder.flush()
-            self._count(payloads)
-            answers = [payload for payload in payloads if payload[0] == kind]
-            if answers or expired:
-                return answers[-1] if answers else None
-
-    def _count(self, payloads: list[bytes]) -> None:
-        self.pulses += sum(payload[0] == codec.Event.PULSE for payload in payloads)
-
-
 def _twin_ratio(pair: Pair) -> float:
     return round(20 * pair.second_pct / pair.first_pct) / 20
 
 
-def _shape_objection(status: Status, mode: Mode) -> str:
+def _shape_objection(status: Status, mode: Mode, waveform: str) -> str:
     if status.state.mode is not mode:
         return f"it is in {status.state.mode.name.lower()} mode, not in {mode.name.lower()} mode"
     if status.state.waveform is Waveform.BURST:
         return "its waveform is a burst, so one edge fires several pulses"
+    if (found := status.state.waveform.name.lower().replace("_", "-")) != waveform:
+        return f"its waveform is {found}, and the rig's 'waveform' is {waveform}"
     return "it is running a train of its own" if status.train_running else ""
 
 
-def _timing_objection(link: _Link) -> str:
+def _timing_objection(link: MagProLink) -> str:
     delays = link.ask(Kind.DELAYS, codec.Delays.decode)
     if delays != codec.Delays():
         return (
@@ -171,7 +98,7 @@ class MagVentureStimulator(Stimulator):
     def __init__(self, settings: MagVentureSettings, context: DeviceContext) -> None:
         super().__init__(settings, context)
         self._worker: Worker | None = None
-        self._link: _Link | None = None
+        self._link: MagProLink | None = None
         self._amplitude: int | None = None
         self._pair: Pair | None = None
         self._has_paired = False
@@ -183,8 +110,11 @@ class MagVentureStimulator(Stimulator):
         model = (await self._worker.call(self._connect)).state.model
         name = codec.MODELS[model] if model < len(codec.MODELS) else f"model {model}"
         self._max_rate_hz = min(self.settings.max_rate_hz, 100 if "X100" in name else 30)
+        waveform = self.settings.waveform
         self.info = StimulatorInfo(
-            f"MagPro {name}", max_coil_temperature_c=self.settings.max_coil_temperature_c
+            f"MagPro {name}",
+            max_coil_temperature_c=self.settings.max_coil_temperature_c,
+            waveform=f"{waveform}, reversed" if self.settings.reversed_current else waveform,
         )
         assert self._link is not None
         self._worker.when_idle(self._link.drain, 0.1)
@@ -212,7 +142,10 @@ class MagVentureStimulator(Stimulator):
                 "takes steps of 0.1 ms from 1 to 10 ms, of 0.5 to 20, of 1 to 100, and then of 10"
             )
         ratio = _twin_ratio(pair)
-        is_made = 0.2 <= ratio <= 5 and round(ratio * pair.first_pct) == pair.second_pct
+        is_made = (
+            codec.MIN_RATIO <= ratio <= codec.MAX_RATIO
+            and round(ratio * pair.first_pct) == pair.second_pct
+        )
         if self.settings.pair_mode == "twin" and not is_made:
             return 'has no such ratio in twin mode, which pair_mode = "dual" does not need'
         return None
@@ -240,6 +173,8 @@ class MagVentureStimulator(Stimulator):
 
     async def status(self) -> StimulatorStatus:
         status, pair, pulses = await self._call(self._read)
+        # The panel stays live, so a hand can change the mode in the middle of a run.
+        fault = _shape_objection(status, self._mode, self.settings.waveform)
         # A pair is announced as one event or as two, so events no longer count pulses.
         counts = self.settings.reports_pulses and not self._has_paired
         return StimulatorStatus(
@@ -248,8 +183,7 @@ class MagVentureStimulator(Stimulator):
             coil_temperature_c=status.coil_c,
             overheated=status.coil_c > self.settings.max_coil_temperature_c,
             pulse_count=pulses if counts else None,
-            # The panel stays live, so a hand can change the mode in the middle of a run.
-            fault=_shape_objection(status, self._mode) or None if status.state.enabled else None,
+            fault=fault if fault and status.state.enabled else None,
             pair=pair,
         )
 
@@ -261,7 +195,7 @@ class MagVentureStimulator(Stimulator):
         """The mode that the unit must be in."""
         return Mode[self.settings.pair_mode.upper()] if self._pair else Mode.STANDARD
 
-    async def _call(self, job: Callable[[_Link], _T]) -> _T:
+    async def _call(self, job: Callable[[MagProLink], _T]) -> _T:
         link = self._link
         if self._worker is None or link is None:
             raise DeviceError("The MagPro is not open.")
@@ -270,7 +204,7 @@ class MagVentureStimulator(Stimulator):
     async def _require_one_pulse_per_edge(self) -> None:
         if self._amplitude is None:
             raise SafetyError(f"The {self.info.name} was not armed: no intensity has been set.")
-        objection = _shape_objection(await self._call(_Link.status), self._mode)
+        objection = await self._call(self._pulse_objection)
         if not objection and self.settings.read_back:
             try:
                 objection = await self._call(_timing_objection)
@@ -290,7 +224,7 @@ class MagVentureStimulator(Stimulator):
     # All that follows blocks, and runs on the worker.
 
     def _connect(self) -> Status:
-        self._link = _Link(self, self.settings.port, self.settings.reply_timeout_s)
+        self._link = MagProLink(self, self.settings.port, self.settings.reply_timeout_s)
         return self._disable(self._link)  # it stays enabled when a host dies
 
     def _disconnect(self) -> None:
@@ -302,7 +236,17 @@ class MagVentureStimulator(Stimulator):
                     self._disable(link)
                     self._leave_pair_mode(link)
 
-    def _read(self, link: _Link) -> tuple[Status, Pair | None, int]:
+    def _pulse_objection(self, link: MagProLink) -> str:
+        """Why an edge would not fire the kind of pulse that the rig file describes, if so."""
+        if objection := _shape_objection(link.status(), self._mode, self.settings.waveform):
+            return objection
+        is_reversed = link.ask(Kind.SHAPE, codec.Shape.decode).reversed_current
+        if is_reversed != self.settings.reversed_current:
+            found = "reversed" if is_reversed else "normal"
+            return f"its current's direction is {found}, unlike the rig's 'reversed_current'"
+        return ""
+
+    def _read(self, link: MagProLink) -> tuple[Status, Pair | None, int]:
         status = link.status()
         pair = None
         if self._pair and status.state.mode in (Mode.TWIN, Mode.DUAL):
@@ -313,7 +257,7 @@ class MagVentureStimulator(Stimulator):
             pair = Pair(status.amplitude, second_pct, round(shape.interval_ms / 1000, 4))
         return status, pair, link.pulses
 
-    def _enter_pair_mode(self, link: _Link, pair: Pair) -> None:
+    def _enter_pair_mode(self, link: MagProLink, pair: Pair) -> None:
         shape = link.ask(Kind.SHAPE, codec.Shape.decode)
         too_close = shape.waveform is Waveform.MONOPHASIC and pair.interval_s < 0.002 - 1e-9
         if too_close or shape.waveform is Waveform.BURST:
@@ -325,35 +269,36 @@ class MagVentureStimulator(Stimulator):
         self._pair = pair
         self._has_paired = True
         self._amplitude = pair.first_pct
-        ratio = _twin_ratio(pair) if self._mode is Mode.TWIN else 0.0
+        ratio = _twin_ratio(pair) if self._mode is Mode.TWIN else 1.0
         interval_ms = 1000 * pair.interval_s
         self._write_shape(
             link, dataclasses.replace(shape, mode=self._mode, interval_ms=interval_ms, ratio=ratio)
         )
         self._send_amplitude(link)
 
-    def _leave_pair_mode(self, link: _Link) -> None:
+    def _leave_pair_mode(self, link: MagProLink) -> None:
         """Undo the mode that this driver set. One that was set on the panel is left alone."""
         if self._pair:
             shape = link.ask(Kind.SHAPE, codec.Shape.decode)
-            plain = dataclasses.replace(shape, mode=Mode.STANDARD, interval_ms=10.0, ratio=0.0)
+            plain = dataclasses.replace(shape, mode=Mode.STANDARD, interval_ms=10.0, ratio=1.0)
             self._write_shape(link, plain)
             self._pair = None
 
-    def _write_shape(self, link: _Link, shape: codec.Shape) -> None:
-        if not link.command(shape.encode(write=True), lambda now: now.state.mode is shape.mode):
+    def _write_shape(self, link: MagProLink, shape: codec.Shape) -> None:
+        payload = dataclasses.replace(shape, model=link.status().state.model).encode(write=True)
+        if not link.command(payload, lambda now: now.state.mode is shape.mode, _AFTER_SHAPE_S):
             raise DeviceError(
                 f"The {self.info.name} did not go into {shape.mode.name.lower()} mode."
             )
 
-    def _disable(self, link: _Link) -> Status:
+    def _disable(self, link: MagProLink) -> Status:
         status = link.command(codec.set_enabled(False), lambda now: not now.state.enabled)
         if status is None:
             raise DeviceError("The MagPro is still enabled.", "Disable it by hand.")
         note_armed(self, False)
         return status
 
-    def _enable(self, link: _Link) -> None:
+    def _enable(self, link: MagProLink) -> None:
         coil_c = link.status().coil_c
         if coil_c > self.settings.max_coil_temperature_c:
             raise DeviceError(
@@ -364,7 +309,7 @@ class MagVentureStimulator(Stimulator):
             raise DeviceError(f"The {self.info.name} did not enable.", "Check its coil.")
         self._send_amplitude(link)
 
-    def _send_amplitude(self, link: _Link) -> Status:
+    def _send_amplitude(self, link: MagProLink) -> Status:
         wanted = self._amplitude
         assert wanted is not None
         wanted_b = self._pair.second_pct if self._pair and self._mode is Mode.DUAL else None

@@ -122,8 +122,17 @@ class LabJackTTrigger(ThreadTimedTrigger):
             discard_unsent=True,
         )
         self._identify()
-        for line in self._lines:  # A line that nothing drives is pulled high.
-            self._exchange(codec.set_line(line, False))
+        if self._read(Register.SCRIPT_RUNS):
+            raise DeviceError(
+                f"A Lua script is running on the {self.info.name}, and could move its lines.",
+                "Stop it in Kipling, and see that it does not start at power-up.",
+            )
+        if not given.watchdog_s:
+            self._require_harmless_watchdog()
+        for line in self._lines:
+            if self._read(codec.feature_register(line)):
+                self._exchange(codec.write(codec.feature_register(line), 0))
+            self._exchange(codec.set_line(line, False))  # Undriven, it is pulled high.
         # A device that cannot time a pulse must say so now, and not with the fire line high.
         self._exchange(*codec.pulse(self._fire, given.pulse_width_s, high=False))
         self._changed_watchdog = bool(given.watchdog_s) and self._set_watchdog()
@@ -167,7 +176,12 @@ class LabJackTTrigger(ThreadTimedTrigger):
         """Whether it had to be changed. Its registers are in flash, which writing wears."""
         wanted = {
             Register.WATCHDOG_TIMEOUT_S: self.settings.watchdog_s,
-            Register.WATCHDOG_RESETS: 0,  # A restart would let the lines go high.
+            # A restart or a return to the power-up state would let the lines go high.
+            Register.WATCHDOG_RESETS: 0,
+            Register.WATCHDOG_RESTORES_IO: 0,
+            Register.WATCHDOG_STRICT: 0,  # In strict mode, polling does not feed it.
+            Register.WATCHDOG_SETS_DAC0: 0,
+            Register.WATCHDOG_SETS_DAC1: 0,
             Register.WATCHDOG_SETS_LINES: 1,
             Register.WATCHDOG_STATE: 0,
             Register.WATCHDOG_DIRECTION: self._mask,
@@ -179,6 +193,20 @@ class LabJackTTrigger(ThreadTimedTrigger):
         for register, value in [(Register.WATCHDOG, 0), *changes.items(), (Register.WATCHDOG, 1)]:
             self._exchange(codec.write(register, value))
         return True
+
+    def _require_harmless_watchdog(self) -> None:
+        """Refuse another program's watchdog, if its time-out would let one of the lines rise."""
+        read = self._read
+        if not read(Register.WATCHDOG):
+            return
+        moved = self._mask & ~read(Register.WATCHDOG_INHIBIT)
+        high = read(Register.WATCHDOG_STATE) | ~read(Register.WATCHDOG_DIRECTION)
+        sets_high = read(Register.WATCHDOG_SETS_LINES) and moved & high
+        if sets_high or read(Register.WATCHDOG_RESETS) or read(Register.WATCHDOG_RESTORES_IO):
+            raise DeviceError(
+                f"The watchdog of the {self.info.name} is set to let a trigger line go high.",
+                "Remove 'watchdog_s = 0', so that onphase sets it, or switch it off in Kipling.",
+            )
 
     def _watch(self) -> None:
         """Feed the watchdog, and notice a fault before the next pulse would."""
@@ -196,7 +224,7 @@ class LabJackTTrigger(ThreadTimedTrigger):
                 )
             )
 
-    def _read(self, register: Register) -> int:
+    def _read(self, register: int) -> int:
         return int.from_bytes(self._exchange(codec.read(register)), "big")
 
     def _exchange(self, *operations: Operation) -> bytes:

@@ -143,9 +143,15 @@ class LabJackU3Trigger(ThreadTimedTrigger):
         self._port: _UsbPort | None = None
         self._variant = 0
         self._echo = 0
+        self._stopped_watchdog = False
 
     async def _open(self) -> None:
         await super()._open()
+        if self._stopped_watchdog:
+            self.context.operator.tell(
+                f"The watchdog of the {self.info.name} would have let a trigger line go high, and "
+                "is now off. The device keeps that setting."
+            )
         if not self.settings.level_converter:
             note_trigger_level(self, gives_v=_OUTPUT_V)
 
@@ -155,7 +161,16 @@ class LabJackU3Trigger(ThreadTimedTrigger):
         if self._variant == codec.HV and min(lines) < 4:
             raise DeviceError("FIO0 to FIO3 of a U3-HV are analog inputs.", "Use FIO4 or above.")
         with _translated(Wire.of(self)):
-            analog = codec.analog_mask(port.exchange(Command.CONFIG_IO, codec.config_io()))
+            config = port.exchange(Command.CONFIG_IO, codec.config_io())
+            analog = codec.analog_mask(config)
+            # The first hardware, of variant 0, has no watchdog.
+            watchdog = self._variant and port.exchange(Command.WATCHDOG, codec.READ_WATCHDOG)
+            raised = codec.lines_raised_by_watchdog(watchdog) if watchdog else set()
+        self._stopped_watchdog = not raised.isdisjoint(lines)
+        if self._stopped_watchdog:
+            port.exchange(Command.WATCHDOG, codec.WATCHDOG_OFF)
+        if set(lines) & set(codec.timer_lines(config)):
+            port.exchange(Command.CONFIG_IO, codec.NO_TIMERS)
         digital = sum(1 << line for line in lines)
         if analog & digital:
             port.exchange(Command.CONFIG_IO, codec.config_io(analog & ~digital))

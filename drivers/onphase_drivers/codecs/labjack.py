@@ -27,6 +27,7 @@ ERRORS = {5: "bad function", 96: "bad pin", 97: "the pin is analog", 101: "bad o
 class Command(enum.IntEnum):
     FEEDBACK = 0x00
     CONFIG_U3 = 0x08
+    WATCHDOG = 0x09
     CONFIG_IO = 0x0B
 
 
@@ -115,6 +116,32 @@ def analog_mask(reply: bytes) -> int:
     if len(reply) < 6:
         raise ValueError("the reply to ConfigIO is too short")
     return int.from_bytes(reply[4:6], "little")
+
+
+NO_TIMERS = bytes([1, 0, 0x40, 0, 0, 0])
+"""The data of a ConfigIO request that switches all timers and counters off."""
+
+
+def timer_lines(reply: bytes) -> range:
+    """The lines that timers and counters have taken, by the data of a ConfigIO reply."""
+    first = reply[2] >> 4
+    return range(first, first + (reply[2] & 3) + (reply[2] & 0b1100).bit_count())
+
+
+READ_WATCHDOG = bytes(10)
+WATCHDOG_OFF = bytes([1, 0, 60, *bytes(7)])
+WATCHDOG_RESETS = 0x20
+WATCHDOG_SETS_LINE = 0x10
+
+
+def lines_raised_by_watchdog(reply: bytes) -> set[int]:
+    """The lines that go high on a time-out, by the data of a Watchdog reply."""
+    if len(reply) < 5:
+        raise ValueError("the reply to Watchdog is too short")
+    actions = 0 if reply[1] == 0xFF else reply[1]  # FF is flash that was never written.
+    if actions & WATCHDOG_RESETS:
+        return set(range(len(LINES)))
+    return {reply[4] & 0x1F} if actions & WATCHDOG_SETS_LINE and reply[4] & 0x80 else set()
 
 
 READ_IDENTITY = bytes(20)

@@ -17,6 +17,7 @@ UNIT = 1
 ERRORS = {1: "illegal function", 2: "illegal address", 3: "illegal value", 4: "device failure"}
 
 _FIRST_LINE = 2000
+_FIRST_FEATURE = 44000
 _HEADER = struct.Struct(">HHHBB")
 _COUNTED_FROM = 6
 _MAX_LENGTH = 254
@@ -36,17 +37,22 @@ class Register(enum.IntEnum):
     STATE = 2800
     DIRECTION = 2850
     ANALOG = 2880
+    SCRIPT_RUNS = 6000
     TEST = 55100
     PRODUCT = 60000
     SERIAL_NUMBER = 60028
     WAIT_US = 61590
     WATCHDOG = 61600
+    WATCHDOG_RESTORES_IO = 61602
     WATCHDOG_TIMEOUT_S = 61604
+    WATCHDOG_STRICT = 61610
     WATCHDOG_RESETS = 61620
     WATCHDOG_SETS_LINES = 61630
     WATCHDOG_STATE = 61632
     WATCHDOG_DIRECTION = 61634
     WATCHDOG_INHIBIT = 61636
+    WATCHDOG_SETS_DAC0 = 61640
+    WATCHDOG_SETS_DAC1 = 61650
 
 
 class Packet(NamedTuple):
@@ -76,12 +82,17 @@ class Operation(NamedTuple):
         return b"" if self.value is None else self.value.to_bytes(2 * self.registers, "big")
 
 
-def read(register: Register) -> Operation:
+def feature_register(line: int) -> int:
+    """The register that gives a line over to an extended feature, such as a pulse generator."""
+    return _FIRST_FEATURE + 2 * line
+
+
+def read(register: int) -> Operation:
     """Read a 32-bit value."""
     return Operation(register, 2)
 
 
-def write(register: Register, value: int) -> Operation:
+def write(register: int, value: int) -> Operation:
     """Write a 32-bit value."""
     return Operation(register, 2, value)
 

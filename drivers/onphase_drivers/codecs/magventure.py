@@ -71,6 +71,8 @@ MODELS = ("R30", "X100", "R30+Option", "X100+Option", "R30+Option+Mono", "MST")
 MAIN_PAGE = 1
 TIMING_PAGE = 2
 TRIGGER_PAGE = 3
+MIN_RATIO = 0.2
+MAX_RATIO = 5.0
 
 
 def crc8(payload: bytes | bytearray) -> int:
@@ -238,18 +240,22 @@ class Shape:
     """What one trigger fires."""
 
     model: int
+    """A write needs the status's. In an answer this byte may be anything."""
     mode: Mode = Mode.STANDARD
     reversed_current: bool = False
     waveform: Waveform = Waveform.BIPHASIC
     burst_pulses: int = 2
     interval_ms: float = 10.0
     ratio: float = 1.0
+    """Of the second pulse to the first. It counts in twin mode only."""
 
     def encode(self, *, write: bool = False) -> bytes:
         fields = self.model, self.mode, self.reversed_current, self.waveform, 5 - self.burst_pulses
         head = bytes([Kind.SHAPE, write, *fields])
         tenths = round(self.interval_ms * 10)
         if write:
+            if not MIN_RATIO <= self.ratio <= MAX_RATIO:  # A bad command can kill the port.
+                raise ValueError(f"a ratio of {self.ratio:g} is out of range")
             return head + struct.pack(">HH", tenths, round(self.ratio * 100))
         steps = _interval_steps(self.mode)
         index = min(range(len(steps)), key=lambda at: abs(steps[at] - tenths))

@@ -22,7 +22,6 @@ from ._from_core import (
     microvolts_per,
     random_stream,
 )
-from ._host_trigger import HostTimedTrigger
 from ._interlock import note_armed, note_trigger_level, require_disarmed, whole_percent
 from ._navigator import (
     CoilReading,
@@ -77,7 +76,6 @@ __all__ = [
     "DeviceTimeoutError",
     "DeviceUnavailableError",
     "Edge",
-    "HostTimedTrigger",
     "InputError",
     "Lost",
     "Marker",

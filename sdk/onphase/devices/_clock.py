@@ -1,29 +1,14 @@
 """The one source of time and sleep for control code and drivers."""
 
 import asyncio
-import contextlib
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Coroutine, Iterator
-from contextvars import ContextVar
+from collections.abc import Callable, Coroutine
 from typing import Any, ClassVar, TypeVar
 
 from onphase._core.platform import run_with_fine_timers, timer_slack_s
 
 _T = TypeVar("_T")
-
-_MAX_KEPT_S = 0.02
-_keeps_the_loop = ContextVar("keeps_the_loop", default=False)
-
-
-@contextlib.contextmanager
-def keeping_the_loop() -> Iterator[None]:
-    """Within it, this task's short sleeps on the wall clock let no other task run."""
-    token = _keeps_the_loop.set(True)
-    try:
-        yield
-    finally:
-        _keeps_the_loop.reset(token)
 
 
 class Clock(ABC):
@@ -79,15 +64,7 @@ class WallClock(Clock):
     async def spend(self, modelled_s: float) -> None:
         """Real computing has already taken its time."""
 
-    async def sleep(self, seconds: float) -> None:
-        if _keeps_the_loop.get() and 0 < seconds <= _MAX_KEPT_S:
-            time.sleep(seconds)
-        else:
-            await asyncio.sleep(seconds)
-
     async def sleep_until(self, moment: float) -> None:
-        if _keeps_the_loop.get():
-            await self.sleep(moment - self.now())
         coarse = moment - self.now() - timer_slack_s()
         if coarse > 0:
             await asyncio.sleep(coarse)

@@ -76,9 +76,6 @@ class SerialPort:
         if self._port is None:
             return
         with contextlib.suppress(*PORT_ERRORS):
-            if self._is_socket:
-                self._port._socket.close()
-                self._port.is_open = False  # pyserial's own way would sleep for 0.3 s
             self._port.close()
 
     def _open(self, baud: int) -> None:
@@ -96,8 +93,9 @@ class SerialPort:
         with contextlib.suppress(*PORT_ERRORS, ValueError, AttributeError, NotImplementedError):
             port.set_low_latency_mode(True)
         # pyserial leaves Nagle's algorithm on for `socket://`, which can hold a byte for 40 ms.
-        if isinstance(connection := getattr(port, "_socket", None), socket.socket):
-            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        if self._is_socket:
+            with socket.fromfd(port.fileno(), socket.AF_INET, socket.SOCK_STREAM) as connection:
+                connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     def _write(self, data: bytes) -> None:
         with self._translated():
@@ -109,7 +107,10 @@ class SerialPort:
             waiting = self._port.in_waiting if data or not wait else 0
             if waiting and self._is_socket:
                 # pyserial never says of a socket that more than one byte is waiting.
-                return data + bytes(self._port._socket.recv(_MAX_READ_BYTES))
+                self._port.timeout = 0
+                data += self._port.read(_MAX_READ_BYTES)
+                self._port.timeout = _POLL_S
+                return data
             return data + self._port.read(waiting) if waiting else data
 
     def _set_line(self, line: str, high: bool) -> None:

@@ -22,6 +22,8 @@ class StimulatorInfo:
     """The highest output that can be set, in percent."""
     max_coil_temperature_c: float = 40.0
     """A run stops when the coil reaches this temperature, in °C."""
+    waveform: str | None = None
+    """The kind of pulse, such as `biphasic` or `monophasic, reversed`, if it is known."""
 
 
 @dataclass(frozen=True)

@@ -24,9 +24,6 @@ from onphase.devices._trigger import (
     Train,
     Trigger,
     TriggerInfo,
-    is_late,
-    refuse_late,
-    report_made,
 )
 from onphase.devices._worker import Worker, call_in_loop
 
@@ -123,11 +120,13 @@ class ThreadTimedTrigger(Trigger):
                 pass
             if stop.is_set():
                 return
-            if is_late(now - due, self.settings.max_lateness_s):
-                goes_on = refuse_late(train, position, now - due, report)
+            if self._is_late(now - due, self.settings.max_lateness_s):
+                goes_on = self._refuse_late(train, position, now - due, report)
             else:
                 self._pulse(train.dry)
                 allowed_s = self.settings.pulse_width_s + self.settings.max_lateness_s
-                goes_on = report_made(position, now, self.clock.now() - now - allowed_s, report)
+                goes_on = self._report_made(
+                    position, now, self.clock.now() - now - allowed_s, report
+                )
             if not goes_on:
                 return

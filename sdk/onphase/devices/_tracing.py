@@ -31,7 +31,6 @@ from onphase._core.plain import plain
 from onphase._core.settings import find_key
 from onphase.devices._amplifier import Amplifier
 from onphase.devices._device import Device
-from onphase.devices._host_trigger import HostTimedTrigger
 from onphase.devices._rig import Rig
 from onphase.devices._rig_config import driver_kind
 from onphase.devices._stimulator import Stimulator
@@ -138,7 +137,7 @@ def traced_methods(device: Device) -> tuple[str, ...]:
     names: tuple[str, ...] = ()
     if isinstance(device, Stimulator):
         names = ("set_intensity", "set_pair", "arm", "disarm", "status")
-    elif isinstance(device, ThreadTimedTrigger | HostTimedTrigger):
+    elif isinstance(device, ThreadTimedTrigger):
         # When the host makes an edge is the host's doing, which no replay could repeat.
         names = ("lock", "unlock", "_pulse")
     elif isinstance(device, Trigger):

@@ -15,7 +15,7 @@ from onphase.devices._device import Device, DeviceContext
 TOO_LATE = "too late"
 """The reason for which a train is refused when it was not asked for in time."""
 
-STALL_S = 0.05
+_STALL_S = 0.05
 """A pulse that takes this much longer than it should has met a stalled link."""
 
 _FROZEN_S = 0.25
@@ -106,7 +106,7 @@ class Trigger(Device):
     """A source of TTL edges. It opens locked, and while locked emits only dry trains.
 
     A driver with a timer of its own writes `_emit` and `_cancel`. One without derives from
-    `ThreadTimedTrigger`, or if its port is async from `HostTimedTrigger`.
+    `ThreadTimedTrigger`.
     """
 
     info: TriggerInfo
@@ -205,29 +205,31 @@ class Trigger(Device):
             return TOO_LATE
         return ""
 
+    # The rules for edges that the host times.
 
-def is_late(late_s: float, max_lateness_s: float) -> bool:
-    """Whether the host woke too late to make an edge."""
-    return late_s > min(max_lateness_s, _FROZEN_S)
+    @staticmethod
+    def _is_late(late_s: float, max_lateness_s: float) -> bool:
+        """Whether the host woke too late to make an edge."""
+        return late_s > min(max_lateness_s, _FROZEN_S)
 
+    @staticmethod
+    def _refuse_late(train: Train, position: int, late_s: float, report: Report) -> bool:
+        """Report an edge for which the host woke late, and say whether the train goes on."""
+        # Without its first pulse, a train would begin at a time that nobody chose. After the process
+        # has stood still, nothing that it knew of the person or the rig can be trusted.
+        goes_on = position > 0 and late_s <= _FROZEN_S
+        for refused in range(position, position + 1 if goes_on else len(train.offsets_s)):
+            report(Edge(refused, Outcome.REFUSED, reason="the host woke too late"))
+        return goes_on
 
-def refuse_late(train: Train, position: int, late_s: float, report: Report) -> bool:
-    """Report an edge for which the host woke too late, and say whether the train goes on."""
-    # Without its first pulse, a train would begin at a time that nobody chose. After the process
-    # has stood still, nothing that it knew of the person or the rig can be trusted.
-    goes_on = position > 0 and late_s <= _FROZEN_S
-    for refused in range(position, position + 1 if goes_on else len(train.offsets_s)):
-        report(Edge(refused, Outcome.REFUSED, reason="the host woke too late"))
-    return goes_on
+    @staticmethod
+    def _report_made(position: int, at: float, overran_s: float, report: Report) -> bool:
+        """Report an edge that the host has made, and say whether the train goes on.
 
-
-def report_made(position: int, at: float, overran_s: float, report: Report) -> bool:
-    """Report an edge that the host has made, and say whether the train goes on.
-
-    After a stall the edge may have come at its end, and the next would follow it too closely.
-    """
-    if overran_s > STALL_S:
-        report(Edge(position, Outcome.UNKNOWN, at, "the trigger's link stalled"))
-        return False
-    report(Edge(position, Outcome.ACKNOWLEDGED, at))
-    return True
+        After a stall the edge may have come at its end, and the next would follow it too closely.
+        """
+        if overran_s > _STALL_S:
+            report(Edge(position, Outcome.UNKNOWN, at, "the trigger's link stalled"))
+            return False
+        report(Edge(position, Outcome.ACKNOWLEDGED, at))
+        return True

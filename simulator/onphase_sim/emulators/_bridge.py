@@ -26,6 +26,7 @@ class BridgeEmulator(Emulator):
     """The box, with its fire, marker and capture lines wired."""
 
     role = "trigger"
+    fault_kinds = ("stall",)
     settings_model = BridgeBoxSettings
 
     def __init__(self, settings: BridgeBoxSettings, wiring: Wiring) -> None:

@@ -5,11 +5,12 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Literal, Protocol
+from typing import Any, ClassVar, Literal, Protocol, cast
 
 from onphase._core.platform import HAS_PTY
 from onphase.devices import AmplifierInfo, DeviceUnavailableError, Pose, Settings
 from onphase_sim._body.coil import TARGET
+from onphase_sim._simulation import Timetable
 
 LOOPBACK = "127.0.0.1"
 _TURNS_TO_ACCEPT = 6
@@ -40,9 +41,18 @@ def _always_on_target(at: float) -> Pose:
     return TARGET
 
 
+def _no_faults() -> Timetable:
+    return Timetable((), "trigger", now())
+
+
+@dataclass
+class _FireLine:
+    level_v: float = 5.0
+
+
 @dataclass
 class Wiring:
-    """The cables of a lab. A trigger emulator calls `fire` and `mark` on rising edges."""
+    """A device's cables in a lab. A trigger emulator calls `fire` and `mark` on rising edges."""
 
     head: Head
     """The simulated person, whom pulses and the marker line reach."""
@@ -54,10 +64,16 @@ class Wiring:
     """Whatever watches the stimulators' trigger output, and is told the time of every pulse."""
     serial: Carrier = DEFAULT_CARRIER
     """What carries the serial lines."""
-    level_v: float = 5.0
-    """The height of the last edge on the fire line."""
     coil: Callable[[float], Pose | None] = _always_on_target
     """Gives the pose that a navigator sees at a time, or None while the coil is hidden."""
+    faults: Timetable = field(default_factory=_no_faults)
+    """The faults that are planned for this device."""
+    _fire_line: _FireLine = field(default_factory=_FireLine)
+
+    @property
+    def level_v(self) -> float:
+        """The height of the last edge on the fire line."""
+        return self._fire_line.level_v
 
     def fire(self, at: float, level_v: float = 5.0) -> None:
         """Put a rising edge on the fire line.
@@ -66,7 +82,7 @@ class Wiring:
             at: The time, by `time.perf_counter`.
             level_v: The edge's height in volts.
         """
-        self.level_v = level_v
+        self._fire_line.level_v = level_v
         for trigger_input in self.trigger_inputs:
             trigger_input(at)
 
@@ -99,6 +115,8 @@ class Emulator(ABC):
     role: ClassVar[str]
     """The table of the rig file that it fills, such as `amplifier`."""
     settings_model: ClassVar[type[Settings]] = Settings
+    fault_kinds: ClassVar[tuple[str, ...]] = ()
+    """The kinds in `wiring.faults` that it acts out. A `SerialLine` does `stall` for it."""
 
     address: str
     """Where a client finds it, once it has started."""
@@ -130,10 +148,12 @@ class TcpServer:
 
     Args:
         serve: Talks to one client, given its reader and its writer.
+        wiring: If given, nothing is read from a client while its faults have a `stall`.
     """
 
-    def __init__(self, serve: Serve) -> None:
+    def __init__(self, serve: Serve, wiring: Wiring | None = None) -> None:
         self._serve = serve
+        self._faults = wiring.faults if wiring else _no_faults()
         self._server: asyncio.Server | None = None
         self._handlers: set[asyncio.Task[Any]] = set()
         self.clients: set[asyncio.StreamWriter] = set()
@@ -170,11 +190,21 @@ class TcpServer:
         assert task is not None
         self._handlers.add(task)
         self.clients.add(writer)
+        stalling = asyncio.create_task(self._stall(cast(asyncio.Transport, writer.transport)))
         try:
             await self._serve(reader, writer)
         except (ConnectionError, asyncio.IncompleteReadError):
             pass  # the client has gone
         finally:
+            stalling.cancel()
             writer.close()
             self.clients.discard(writer)
             self._handlers.discard(task)
+
+    async def _stall(self, transport: asyncio.Transport) -> None:
+        for start, end, _ in self._faults.spans("stall"):
+            if now() < end:
+                await asyncio.sleep(start - now())
+                transport.pause_reading()
+                await asyncio.sleep(end - now())
+                transport.resume_reading()

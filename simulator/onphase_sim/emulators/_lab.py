@@ -7,13 +7,14 @@ import gc
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any, TextIO, cast
 
 import tomli_w
 
 from onphase._core.settings import find_key, parse_settings, set_dotted
 from onphase.devices import DeviceUnavailableError, StreamEndedError, UsageError
 from onphase_sim._hardware.amplifier import AmplifierModel
+from onphase_sim._simulation import Fault, Role
 from onphase_sim.emulators._amplifier import DRY, PULSE, AmplifierEmulator
 from onphase_sim.emulators._catalog import EMULATORS, STAND_INS, emulator_class
 from onphase_sim.emulators._emulator import Emulator, Wiring, now
@@ -55,6 +56,8 @@ class Lab:
                 "Add one to the devices, as in emg:lsl.",
             )
         self._settings = parse_settings(SubjectSettings, table, "--set")
+        for fault in self._settings.simulation.faults:
+            _require_possible(fault, kinds)
         _check(self._settings, rig)
         self._seed = seed
         self.motor_threshold_pct = self._settings.motor_threshold_pct
@@ -73,9 +76,10 @@ class Lab:
         subject.world.coil.moves = any(kind.role == "navigator" for kind, _ in self._parts.values())
         async with contextlib.AsyncExitStack() as stack:
             for name, (kind, settings) in self._parts.items():
-                own_wiring = wiring
+                faults = subject.world.faults(cast(Role, _role(name, kind)))
+                own_wiring = dataclasses.replace(wiring, faults=faults)
                 if subject.emg and name.startswith(_SECOND):
-                    own_wiring = dataclasses.replace(wiring, amplifier=subject.emg.info)
+                    own_wiring = dataclasses.replace(own_wiring, amplifier=subject.emg.info)
                 emulator = self.emulators[name] = kind(settings, own_wiring)
                 stack.push_async_callback(emulator.stop)
                 await emulator.start()
@@ -178,16 +182,23 @@ async def _keep_log(file: TextIO | None, take_lines: Callable[[], Iterable[str]]
             await asyncio.to_thread(file.write, lines)  # a busy disk must not stall the devices
 
 
+def _require_possible(fault: Fault, kinds: Mapping[str, type[Emulator]]) -> None:
+    if fault.kind == "unplug" and fault.duration_s is not None:
+        raise UsageError(
+            "A virtual lab unplugs a device for good, as it would come back at another address.",
+            "Leave out the fault's duration_s.",
+        )
+    if fault.role in ("amplifier", "emg") or fault.kind in ("coil-shift", "coil-hidden"):
+        return  # These happen to the person, or in the electronics that all amplifiers share.
+    devices = {name: kind for name, kind in kinds.items() if kind.role == fault.role}
+    if not devices:
+        raise UsageError(f"This lab has no {fault.role} for the '{fault.kind}' fault.")
+    for name, kind in devices.items():
+        if fault.kind not in ("unplug", *kind.fault_kinds):
+            raise UsageError(f"A virtual lab cannot give '{name}' the '{fault.kind}' fault.")
+
+
 def _check(settings: SubjectSettings, rig: Path | None) -> None:
-    for fault in settings.simulation.faults:
-        lasting_unplug = fault.kind == "unplug" and fault.duration_s is None
-        is_own = fault.role in ("amplifier", "emg") or fault.kind in ("coil-shift", "coil-hidden")
-        if not lasting_unplug and (not is_own or fault.kind == "unplug"):
-            raise UsageError(
-                f"A virtual lab cannot give its {fault.role} this '{fault.kind}' fault.",
-                "It can unplug any device for good, shift or hide the coil, and give the amplifier "
-                "its other faults.",
-            )
     is_relabelled = (settings.amplifier.pulse_marker, settings.amplifier.dry_marker) != (PULSE, DRY)
     if emg := settings.emg:
         is_relabelled |= emg.pulse_marker not in ("", PULSE) or emg.dry_marker not in ("", DRY)

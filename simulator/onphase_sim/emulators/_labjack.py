@@ -13,6 +13,7 @@ from onphase_sim.emulators._serial_ttl import TRANSIT_S
 
 FIRE_LINE = 4
 MARKER_LINE = 5
+WATCH_S = 0.1
 
 _VARIANTS = {"hv": codec.HV, "lv": codec.LV, "u3b": codec.U3B}
 _ALL_LINES = (1 << len(codec.LINES)) - 1
@@ -30,6 +31,8 @@ class U3Settings(Settings):
     """0.6 ms behind a high-speed hub, and 4 ms when plugged in directly."""
     level_converter: bool = True
     """Without one, the fire line has the U3's own 3.3 V."""
+    leftovers: tuple[Literal["watchdog", "timer"], ...] = ()
+    """What another program has left: a watchdog that restarts it, or a timer on FIO4."""
 
 
 class U3Unit:
@@ -43,7 +46,10 @@ class U3Unit:
         """The line and time of each rising edge, for the caller to take away."""
         self._outputs = 0
         self._states = 0
-        self._timers = 0x40
+        self._timers = 0x41 if "timer" in settings.leftovers else 0x40
+        self._watchdog = bytes([0xFF] * 4)
+        if "watchdog" in settings.leftovers:
+            self._watchdog = bytes([codec.WATCHDOG_RESETS, 1, 0, 0])
 
     @property
     def levels(self) -> int:
@@ -61,9 +67,20 @@ class U3Unit:
             return codec.encode(command, self._feedback(data))
         if command == Command.CONFIG_IO and len(data) == 6:
             return codec.encode(command, self._config_io(data))
+        if command == Command.WATCHDOG and len(data) == 10:
+            self._watchdog = data[1:5] if data[0] else self._watchdog
+            return codec.encode(command, b"\0" + self._watchdog + bytes(5))
         if command == Command.CONFIG_U3:
             return codec.encode(command, self._identity.encode())
         return codec.encode(command, bytes([_BAD_FUNCTION]))
+
+    def watch(self, at: float) -> None:
+        """Let a timer make an edge, and the watchdog act if no command has come in time."""
+        self.rises += [(line, at) for line in codec.timer_lines(bytes([0, 0, self._timers]))]
+        if at > self.busy_until + int.from_bytes(self._watchdog[1:3], "little"):
+            raised = codec.lines_raised_by_watchdog(b"\0" + self._watchdog)
+            self.rises += [(line, at) for line in raised if not self.levels >> line & 1]
+            self._states |= sum(1 << line for line in raised)
 
     def _config_io(self, data: bytes) -> bytes:
         fio, eio = self.analog.to_bytes(2, "little")
@@ -131,19 +148,24 @@ class LabJackEmulator(Emulator):
     """A LabJack U3 behind a pyusb backend, with FIO4 as fire line and FIO5 as marker line."""
 
     role = "trigger"
+    fault_kinds = ("stall",)
     settings_model = U3Settings
 
     def __init__(self, settings: U3Settings, wiring: Wiring) -> None:
         super().__init__(settings, wiring)
         self.unit = U3Unit(settings)
         self.latency_s = TRANSIT_S + settings.round_trip_s / 2
-        self._server = TcpServer(self._serve)
+        self._server = TcpServer(self._serve, wiring)
+        self._tick: asyncio.TimerHandle | None = None
 
     async def start(self) -> None:
         await self._server.start()
         self.address = f"lab-usb://{LOOPBACK}:{self._server.port}"
+        self._watch()
 
     async def stop(self) -> None:
+        if self._tick:
+            self._tick.cancel()
         await self._server.stop()
 
     def rig_table(self) -> dict[str, Any]:
@@ -155,6 +177,11 @@ class LabJackEmulator(Emulator):
             "dry_line": codec.LINES[MARKER_LINE],
             "level_converter": self.settings.level_converter,
         }
+
+    def _watch(self) -> None:
+        self.unit.watch(now())
+        pass_on_edges(self.unit.rises, self.wiring, self.settings.level_converter)
+        self._tick = asyncio.get_running_loop().call_later(WATCH_S, self._watch)
 
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         one_way_s = self.settings.round_trip_s / 2

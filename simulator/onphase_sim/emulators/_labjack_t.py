@@ -10,14 +10,14 @@ from onphase.devices import Settings
 from onphase_drivers.codecs import labjack_t as codec
 from onphase_drivers.codecs.labjack_t import Operation, Register
 from onphase_sim.emulators._emulator import LOOPBACK, Emulator, TcpServer, Wiring, now
-from onphase_sim.emulators._labjack import FIRE_LINE, MARKER_LINE, pass_on_edges
+from onphase_sim.emulators._labjack import FIRE_LINE, MARKER_LINE, WATCH_S, pass_on_edges
 from onphase_sim.emulators._serial_ttl import TRANSIT_S
 
 _ILLEGAL_FUNCTION = 1
 _ILLEGAL_ADDRESS = 2
 _ILLEGAL_VALUE = 3
 _WATCHDOG = [register for register in Register if register >= Register.WATCHDOG]
-_WATCHDOG_TICK_S = 0.1
+_FEATURES = [codec.feature_register(line) for line in range(len(codec.LINES))]
 
 
 class TSeriesSettings(Settings):
@@ -28,28 +28,35 @@ class TSeriesSettings(Settings):
     round_trip_s: float = Field(default=0.001, ge=0, le=1)
     level_converter: bool = True
     """Without one, the fire line has the device's own 3.3 V."""
+    leftovers: tuple[Literal["watchdog", "pwm", "script"], ...] = ()
+    """What another program has left: a watchdog with every action, or something running."""
 
 
 class TSeriesUnit:
     """The device's state, without I/O or clock."""
 
-    def __init__(self, settings: TSeriesSettings) -> None:
+    def __init__(self, settings: TSeriesSettings, started_at: float = 0.0) -> None:
         product = int.from_bytes(struct.pack(">f", int(settings.model[1])), "big")
         self.registers: dict[int, int] = {
             **dict.fromkeys(_WATCHDOG, 0),
+            **dict.fromkeys(_FEATURES, 0),
+            Register.SCRIPT_RUNS: int("script" in settings.leftovers),
             Register.TEST: codec.TEST_VALUE,
             Register.PRODUCT: product,
             Register.SERIAL_NUMBER: settings.serial_number,
         }
         if settings.model == "t4":
             self.registers[Register.ANALOG] = 0x0F
+        if "watchdog" in settings.leftovers:
+            self.registers |= dict.fromkeys(_WATCHDOG, 1) | {Register.WATCHDOG_TIMEOUT_S: 60}
+        self.registers[_FEATURES[FIRE_LINE]] = int("pwm" in settings.leftovers)
         self.busy_until = 0.0
         self.flash_writes = 0
         self.rises: list[tuple[int, float]] = []
         """The line and time of each rising edge, for the caller to take away."""
         self._outputs = 0
         self._states = 0
-        self._fed_at = 0.0
+        self._fed_at = started_at
 
     @property
     def levels(self) -> int:
@@ -59,7 +66,8 @@ class TSeriesUnit:
     def handle(self, asked: codec.Packet, at: float) -> codec.Packet:
         """Carry out a request, and return the answer, which is ready at `busy_until`."""
         self.busy_until = max(self.busy_until, at)
-        self._fed_at = at
+        if not (self.registers[Register.WATCHDOG] and self.registers[Register.WATCHDOG_STRICT]):
+            self._fed_at = at
         if asked.function not in list(codec.Function):
             return codec.refusal(asked, _ILLEGAL_FUNCTION)
         try:
@@ -71,8 +79,9 @@ class TSeriesUnit:
         return codec.answer(asked, data)
 
     def watch(self, at: float) -> None:
-        """Let the watchdog act, if it is on and no request has come in time."""
+        """Let a pulse generator make an edge, and the watchdog act if it has not been fed."""
         setting = self.registers
+        self.rises += [(line, at) for line, feature in enumerate(_FEATURES) if setting[feature]]
         if (
             not setting[Register.WATCHDOG]
             or at < self._fed_at + setting[Register.WATCHDOG_TIMEOUT_S]
@@ -85,7 +94,7 @@ class TSeriesUnit:
             self._change(
                 lines, setting[Register.WATCHDOG_DIRECTION], setting[Register.WATCHDOG_STATE]
             )
-        if setting[Register.WATCHDOG_RESETS]:
+        if setting[Register.WATCHDOG_RESETS] or setting[Register.WATCHDOG_RESTORES_IO]:
             self._change(codec.ALL_LINES, 0, 0)
 
     def _operate(self, operation: Operation) -> bytes:
@@ -107,6 +116,8 @@ class TSeriesUnit:
         elif address in _WATCHDOG:
             self.registers[address] = value
             self.flash_writes += 1
+        elif address in _FEATURES:
+            self.registers[address] = value
         else:
             raise KeyError(address)
         return b""
@@ -123,13 +134,14 @@ class LabJackTEmulator(Emulator):
     """A LabJack T4 or T7 on a TCP port, with FIO4 as fire line and FIO5 as marker line."""
 
     role = "trigger"
+    fault_kinds = ("stall",)
     settings_model = TSeriesSettings
 
     def __init__(self, settings: TSeriesSettings, wiring: Wiring) -> None:
         super().__init__(settings, wiring)
-        self.unit = TSeriesUnit(settings)
+        self.unit = TSeriesUnit(settings, now())
         self.latency_s = TRANSIT_S + settings.round_trip_s / 2
-        self._server = TcpServer(self._serve)
+        self._server = TcpServer(self._serve, wiring)
         self._tick: asyncio.TimerHandle | None = None
 
     async def start(self) -> None:
@@ -157,7 +169,7 @@ class LabJackTEmulator(Emulator):
     def _watch(self) -> None:
         self.unit.watch(now())
         pass_on_edges(self.unit.rises, self.wiring, self.settings.level_converter)
-        self._tick = asyncio.get_running_loop().call_later(_WATCHDOG_TICK_S, self._watch)
+        self._tick = asyncio.get_running_loop().call_later(WATCH_S, self._watch)
 
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         one_way_s = self.settings.round_trip_s / 2

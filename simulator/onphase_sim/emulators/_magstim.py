@@ -9,7 +9,8 @@ from onphase_drivers import MagstimModel
 from onphase_drivers.codecs import magstim as codec
 from onphase_drivers.codecs import magstim_limits as limits
 from onphase_drivers.codecs.magstim import Command, ExtendedStatus, RapidStatus, Refusal, Status
-from onphase_sim.emulators._emulator import Wiring, now
+from onphase_sim._simulation import Timetable
+from onphase_sim.emulators._emulator import Wiring
 from onphase_sim.emulators._stimulator import StimulatorEmulator, Unit, UnitSettings
 
 _FRAME_PAUSE_S = 0.1
@@ -28,6 +29,10 @@ _NUMBERS = (
     Command.INTERVAL,
     Command.SET_CHARGE_DELAY,
 )
+_LEFT_NUMBERS = {
+    "train": {Command.FREQUENCY: 100, Command.PULSES: 10, Command.DURATION: 10},
+    "charge-delay": {Command.SET_CHARGE_DELAY: 500},
+}
 
 
 class MagstimUnitSettings(MagstimModel, UnitSettings):
@@ -46,19 +51,27 @@ class MagstimUnitSettings(MagstimModel, UnitSettings):
     """Which data byte of the system status holds the extended flags. Public clients disagree."""
     without_control: Literal["refuses", "ignores"] = "refuses"
     """What it does with a request that needs the remote control that it has dropped."""
+    leftovers: tuple[
+        Literal["armed", "train", "enhanced", "charge-delay", "special-trigger"], ...
+    ] = ()
+    """What another program has left. All but the first are a Rapid²'s."""
 
     @model_validator(mode="after")
     def _require_code(self) -> Self:
         if self.version >= 9 and limits.family(self.model) == "rapid" and not self.unlock_code:
             raise ValueError("from version 9, a Rapid² needs an unlock_code")
+        if limits.family(self.model) != "rapid" and set(self.leftovers) - {"armed"}:
+            raise ValueError("only a Rapid² can have other leftovers than 'armed'")
         return self
 
 
 class MagstimUnit(Unit):
     """The unit behind the rear socket."""
 
-    def __init__(self, settings: MagstimUnitSettings, started_at: float) -> None:
-        super().__init__(settings, started_at)
+    cut_out_c = limits.MAX_COIL_C + 0.1  # The first reading above its limit.
+
+    def __init__(self, settings: MagstimUnitSettings, faults: Timetable) -> None:
+        super().__init__(settings, faults)
         self._settings = settings
         self._family = limits.family(settings.model)
         self._dialect = codec.Dialect(self._family, settings.version)
@@ -67,18 +80,16 @@ class MagstimUnit(Unit):
         """Each number that can be set, as it is on the wire."""
         if self._family == "bistim":
             self.numbers |= {Command.POWER_B: 30, Command.INTERVAL: 10}
-        self.remote = False
-        self.armed = False
-        self.enhanced = False
         self.high_resolution = False
         self.coil_present = True
-        self.special_trigger = False
         self.error_code: str | None = None
         self._switch_ignored = False
-        self._heard_at = started_at
-        self._bytes_at = started_at
-        self._used_at = started_at
-        self._ready_at = started_at
+        self._heard_at = self._bytes_at = self._used_at = faults.origin
+        self.remote = self.armed = "armed" in settings.leftovers
+        self.enhanced = "enhanced" in settings.leftovers
+        self.special_trigger = "special-trigger" in settings.leftovers
+        for leftover in settings.leftovers:
+            self.numbers |= _LEFT_NUMBERS.get(leftover, {})
 
     def receive(self, data: bytes, at: float) -> bytes:
         if at - self._bytes_at > _FRAME_PAUSE_S:
@@ -88,15 +99,15 @@ class MagstimUnit(Unit):
         return b"".join(self._answer(request, at) for request in self._decoder.feed(data))
 
     def trigger(self, at: float) -> None:
-        self.advance(at)
-        if self._is_ready(at):
+        if not self._refusal(at):
             self._fire(at)
 
     def advance(self, at: float) -> None:
+        super().advance(at)
         given = self._settings
         if self.remote and at - self._heard_at > given.silence_s * (1 if self.armed else 5):
             self._release()
-        if at - self._used_at > given.idle_disarm_s or not self._can_arm(at):
+        if at - self._used_at > given.idle_disarm_s or not self._can_arm():
             self._disarm()
 
     def _answer(self, request: codec.Request, at: float) -> bytes:
@@ -171,11 +182,10 @@ class MagstimUnit(Unit):
         if action == codec.DISARM:
             self._disarm()
         elif action == codec.ARM:
-            if self.armed or not self._can_arm(at):
+            if self.armed or not self._can_arm():
                 return Refusal.CONFLICT
-            self.armed = True
+            self._charge(at + self._settings.arming_s)
             self._used_at = at
-            self._ready_at = max(self._ready_at, at + self._settings.arming_s)
         elif action == codec.FIRE:
             if not self._is_ready(at):
                 return Refusal.CONFLICT
@@ -203,10 +213,6 @@ class MagstimUnit(Unit):
         self._used_at = at + pulses[-1][0]
         self._ready_at = self._used_at + rest_s + numbers[Command.SET_CHARGE_DELAY] / 1000
 
-    def _disarm(self) -> None:
-        self.armed = False
-        self.due.clear()
-
     def _release(self) -> None:
         self.remote = False
         self._switch_ignored = False
@@ -216,8 +222,8 @@ class MagstimUnit(Unit):
     def _power(self) -> int:
         return self.numbers[Command.POWER]
 
-    def _can_arm(self, at: float) -> bool:
-        return self.coil_present and not self.error_code and self.coil_c(at) <= limits.MAX_COIL_C
+    def _can_arm(self) -> bool:
+        return self.coil_present and not self.error_code and not self.overheated
 
     def _is_ready(self, at: float) -> bool:
         return self.armed and at >= self._ready_at
@@ -229,16 +235,16 @@ class MagstimUnit(Unit):
         state = Status.READY if self._is_ready(at) else Status.ARMED
         status = state if self.armed else Status.STANDBY
         status |= Status.REMOTE * self.remote | Status.COIL_PRESENT * self.coil_present
-        return bytes([status | Status.ERROR * bool(self.error_code)]) + self._details(command, at)
+        return bytes([status | Status.ERROR * bool(self.error_code)]) + self._details(command)
 
-    def _details(self, command: Command, at: float) -> bytes:
+    def _details(self, command: Command) -> bytes:
         """What follows the status byte."""
         numbers = self.numbers
         widths = self._dialect.settings_widths
         size = self._dialect.sizes()[command][1] - 1
         match command:
             case Command.TEMPERATURE:
-                return codec.encode_numbers([min(999, round(self.coil_c(at) * 10))] * 2, (3, 3))
+                return codec.encode_numbers([min(999, round(self.coil_c * 10))] * 2, (3, 3))
             case Command.SETTINGS:
                 pair = [numbers[Command.POWER_B], numbers[Command.INTERVAL]]
                 return codec.encode_numbers([self._power, *pair], widths)
@@ -279,7 +285,7 @@ class MagstimEmulator(StimulatorEmulator[MagstimUnit]):
     threshold_v = limits.TRIGGER_HIGH_V
 
     def __init__(self, settings: MagstimUnitSettings, wiring: Wiring) -> None:
-        super().__init__(settings, wiring, MagstimUnit(settings, now()))
+        super().__init__(settings, wiring, MagstimUnit(settings, wiring.faults))
 
     def rig_table(self) -> dict[str, Any]:
         shared = self.settings.model_dump(include=set(MagstimModel.model_fields), exclude_none=True)

@@ -4,7 +4,8 @@ from typing import Any
 
 from pydantic import Field
 
-from onphase_sim.emulators._emulator import Wiring, now
+from onphase_sim._simulation import Timetable
+from onphase_sim.emulators._emulator import Wiring
 from onphase_sim.emulators._stimulator import StimulatorEmulator, Unit, UnitSettings
 
 
@@ -17,13 +18,13 @@ class PanelSettings(UnitSettings):
 class PanelUnit(Unit):
     """It fires on each edge that finds it charged."""
 
-    def __init__(self, settings: PanelSettings, started_at: float) -> None:
-        super().__init__(settings, started_at)
+    def __init__(self, settings: PanelSettings, faults: Timetable) -> None:
+        super().__init__(settings, faults)
         self._settings = settings
-        self._ready_at = started_at
+        self.armed = settings.armed and not self.overheated
 
     def trigger(self, at: float) -> None:
-        if self._settings.armed and at >= self._ready_at:
+        if not self._refusal(at):
             self._ready_at = at + self._settings.recharge_s
             self.due.append((at + self._settings.trigger_delay_s, self._settings.intensity_pct))
 
@@ -32,9 +33,10 @@ class ManualEmulator(StimulatorEmulator[PanelUnit]):
     """A stimulator that is set by hand, and stays armed."""
 
     settings_model = PanelSettings
+    fault_kinds = ("overheat", "disarm", "misfire")
 
     def __init__(self, settings: PanelSettings, wiring: Wiring) -> None:
-        super().__init__(settings, wiring, PanelUnit(settings, now()))
+        super().__init__(settings, wiring, PanelUnit(settings, wiring.faults))
 
     def rig_table(self) -> dict[str, Any]:
         recharge_s = self.settings.recharge_s

@@ -86,12 +86,6 @@ class NeurOneEmulator(AmplifierEmulator):
                     self._listener.cancel()
                     await asyncio.wait([self._listener])
 
-    def end_measurement(self) -> None:
-        """Press stop in the NeurOne software."""
-        if self.settings.start_packets:
-            self._transmit(codec.End(self._next_index))
-        self._target = None
-
     def rig_table(self) -> dict[str, Any]:
         table: dict[str, Any] = {
             "driver": "neurone",

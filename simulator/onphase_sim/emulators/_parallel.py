@@ -24,6 +24,7 @@ class ParallelEmulator(Emulator):
     """A parallel port's registers at 0x378. Pin 2 fires, and pin 3 marks."""
 
     role = "trigger"
+    fault_kinds = ("stall",)
     settings_model = ParallelPortSettings
     latency_s = TRANSIT_S
 
@@ -34,7 +35,7 @@ class ParallelEmulator(Emulator):
             codec.CONTROL: codec.INPUT_BIT if settings.left_as_input else 0,
             codec.EXTENDED_CONTROL: 0,
         }
-        self._server = TcpServer(self._serve)
+        self._server = TcpServer(self._serve, wiring)
 
     @property
     def levels(self) -> int:

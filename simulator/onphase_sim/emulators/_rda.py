@@ -1,7 +1,6 @@
 """An emulated BrainVision Recorder, as its Remote Data Access server shows it."""
 
 import asyncio
-import contextlib
 import struct
 from types import MappingProxyType
 from typing import Any, Literal
@@ -15,7 +14,6 @@ from onphase_drivers.codecs.rda import Kind
 from onphase_sim.emulators._amplifier import DRY, PULSE, AmplifierEmulator
 from onphase_sim.emulators._emulator import LOOPBACK, TcpServer, Wiring
 
-_KEEP_ALIVE_S = 0.05
 _QUEUED_BYTES = 2**20
 
 
@@ -36,8 +34,6 @@ class RdaEmulator(AmplifierEmulator):
     def __init__(self, settings: RecorderSettings, wiring: Wiring) -> None:
         super().__init__(settings, wiring, settings.block_s)
         self.server = TcpServer(self._serve)
-        self._monitoring = True
-        self._first_block = 0
 
     async def start(self) -> None:
         await self.server.start(self.settings.port)
@@ -53,34 +49,24 @@ class RdaEmulator(AmplifierEmulator):
             table["range_uv"] = min(clips_at_uv, self.info.range_uv or clips_at_uv)
         return table
 
-    def set_monitoring(self, monitoring: bool) -> None:
-        """Press Recorder's start or stop button. Connections stay, and block numbers restart."""
-        self._monitoring = monitoring
-        self._first_block = self._next_index // self.block_samples
-        self._broadcast(self._state() + (b"" if monitoring else codec.encode(codec.Stop())))
-
     def _state(self) -> bytes:
-        state = codec.encode(codec.Other(Kind.NEW_STATE, struct.pack("<i", self._monitoring)))
+        state = codec.encode(codec.Other(Kind.NEW_STATE, struct.pack("<i", 1)))
         resolutions = (self.settings.resolution_uv,) * len(self.info.channels)
         start = codec.Start(self.info.channels, self.info.sfreq, resolutions)
-        return state + codec.encode(start) if self._monitoring else state
+        return state + codec.encode(start)
 
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         writer.write(self._state())
-        while not reader.at_eof():
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_KEEP_ALIVE_S):
-                    await reader.read(4096)
-            if not self._monitoring:
-                _offer(writer, codec.encode(codec.Other(Kind.KEEP_ALIVE)))
+        while await reader.read(4096):
+            pass
 
     def _send(self, samples: Samples, first_index: int, markers: list[Marker]) -> None:
-        if not (self._monitoring and self.server.clients):
+        if not self.server.clients:
             return
         values: Any = samples / np.float32(self.settings.resolution_uv)
         if self.settings.format == "int16":
             values = values.round().clip(-32768, 32767).astype(np.int16)
-        number = (first_index // self.block_samples - self._first_block + 1) % 2**32
+        number = (first_index // self.block_samples + 1) % 2**32
         events = (
             codec.RdaMarker(round(m.index) - first_index, "Stimulus", m.label) for m in markers
         )

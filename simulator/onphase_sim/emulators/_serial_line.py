@@ -14,7 +14,7 @@ _QUEUED_BYTES = 4096
 
 
 class SerialLine:
-    """A line on which bytes take their time in both directions.
+    """A line on which bytes take their time in both directions, and wait out a stall.
 
     On a pseudo-terminal, a host at another baud rate is not heard. A socket has no baud rate.
 
@@ -30,6 +30,8 @@ class SerialLine:
     def __init__(self, wiring: Wiring, on_bytes: Callable[[bytes], None], baud: int | None) -> None:
         self._on_pty = wiring.serial == "pty"
         self._on_bytes = on_bytes
+        self._faults = wiring.faults
+        self._held: list[Callable[[], None]] = []
         self._baud = baud
         self._byte_s = _BITS_PER_BYTE / baud if baud else 0.0
         self._busy_until = {"in": 0.0, "out": 0.0}
@@ -88,9 +90,19 @@ class SerialLine:
             if not client.is_closing() and client.transport.get_write_buffer_size() < _QUEUED_BYTES:
                 client.write(data)
 
+    def _release(self) -> None:
+        held, self._held = self._held, []
+        for arrive in held:
+            arrive()
+
     def _carry(self, direction: str, data: bytes, deliver: Callable[[bytes], None]) -> None:
         def arrive() -> None:
-            if self._is_open:
+            stall_s = self._faults.over_at("stall", moment := now()) - moment
+            if stall_s or self._held:
+                if not self._held:
+                    self._loop.call_later(stall_s, self._release)
+                self._held.append(arrive)
+            elif self._is_open:
                 deliver(data)
 
         backlog_s = max(0.0, self._busy_until[direction] - now())

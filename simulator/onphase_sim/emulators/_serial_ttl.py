@@ -23,6 +23,7 @@ class SerialTtlEmulator(Emulator):
     """A TriggerBox, or with `output = "rts"` the modem lines of a port."""
 
     role = "trigger"
+    fault_kinds = ("stall",)
     settings_model = SerialTtlBoxSettings
     latency_s = TRANSIT_S
 
@@ -30,7 +31,7 @@ class SerialTtlEmulator(Emulator):
         super().__init__(settings, wiring)
         self.levels = 0
         self._line: SerialLine | None = None
-        self._server = TcpServer(self._serve_modem_lines)
+        self._server = TcpServer(self._serve_modem_lines, wiring)
 
     async def start(self) -> None:
         if self.settings.output == "byte":

@@ -1,7 +1,6 @@
-"""What emulated stimulators share: a coil that heats, pulses that are due, and a serial line."""
+"""What emulated stimulators share: pulses that are due, a trigger input and a serial line."""
 
 import asyncio
-import math
 from abc import ABC, abstractmethod
 from collections import deque
 from typing import Any, ClassVar, Generic, TypeVar
@@ -9,11 +8,12 @@ from typing import Any, ClassVar, Generic, TypeVar
 from pydantic import Field
 
 from onphase.devices import Settings
+from onphase_sim._hardware.settings import StimulatorSettings
+from onphase_sim._hardware.stimulator import StimulatorState
+from onphase_sim._simulation import Timetable
 from onphase_sim.emulators._emulator import Emulator, Wiring, now
 from onphase_sim.emulators._serial_line import SerialLine
 
-_ROOM_C = 22.0
-_COOLING_S = 300.0
 # The person needs to know of a pulse before the amplifier samples it.
 _NOTICE_S = 0.003
 
@@ -22,20 +22,22 @@ class UnitSettings(Settings):
     """Figures that no source gives, and that are assumed."""
 
     trigger_delay_s: float = Field(default=0.00015, ge=0, le=1)
-    coil_c: float = Field(default=_ROOM_C, ge=0, le=99)
+    coil_c: float = Field(default=22.0, ge=0, le=99)
     heat_per_pulse_c: float = Field(default=0.01, ge=0)
     """At full output. It goes with the square of the intensity."""
 
 
-class Unit(ABC):
-    """A stimulator's state, without I/O or clock: the time is always passed in."""
+class Unit(StimulatorState, ABC):
+    """A maker's stimulator, without I/O or clock. It starts at the origin of its faults."""
 
-    def __init__(self, settings: UnitSettings, started_at: float) -> None:
-        self._unit_settings = settings
-        self._coil_c = settings.coil_c
-        self._coil_at = started_at
+    cut_out_c: ClassVar[float] = 41.0
+
+    def __init__(self, settings: UnitSettings, faults: Timetable) -> None:
+        shared = StimulatorSettings(heating_c=settings.heat_per_pulse_c, cut_out_c=self.cut_out_c)
+        super().__init__(shared, faults)
         self.due: deque[tuple[float, float]] = deque()
         """The time and intensity of each pulse that is under way. Disarming empties it."""
+        self._heat_to(settings.coil_c)
 
     @abstractmethod
     def trigger(self, at: float) -> None:
@@ -45,29 +47,23 @@ class Unit(ABC):
         """Take bytes from the serial line, and return the answer."""
         return b""
 
-    def advance(self, at: float) -> None:  # noqa: B027 (optional)
-        """Let time pass, and time-outs expire."""
-
     def announce_pulse(self, intensity_pct: float) -> bytes:
         """What it sends unasked after a pulse."""
         return b""
-
-    def coil_c(self, at: float) -> float:
-        """The coil's temperature."""
-        cooled = math.exp(-max(0.0, at - self._coil_at) / _COOLING_S)
-        return _ROOM_C + (self._coil_c - _ROOM_C) * cooled
 
     def take_due(self, until: float) -> list[tuple[float, float]]:
         """Carry out the pulses that are due by then."""
         pulses = []
         while self.due and self.due[0][0] <= until:
-            at, intensity_pct = self.due.popleft()
-            heat_c = self._unit_settings.heat_per_pulse_c * (intensity_pct / 100) ** 2
-            self._coil_c = self.coil_c(at) + heat_c
-            self._coil_at = at
-            pulses.append((at, intensity_pct))
-            self.advance(at)
+            self.advance(self.due[0][0])
+            if self.due:  # Unless it has just disarmed itself.
+                pulses.append(self.due.popleft())
+                self._heat_by(pulses[-1][1])
         return pulses
+
+    def _disarm(self, cause: str = "command") -> None:
+        super()._disarm(cause)
+        self.due.clear()
 
 
 _U = TypeVar("_U", bound=Unit)
@@ -77,6 +73,7 @@ class StimulatorEmulator(Emulator, Generic[_U]):
     """A `Unit` in real time, with its trigger input and its serial line wired."""
 
     role = "stimulator"
+    fault_kinds: ClassVar[tuple[str, ...]] = ("overheat", "disarm", "misfire", "stall")
     baud: ClassVar[int | None] = None
     """None for a unit without a serial line."""
     threshold_v: ClassVar[float] = 2.0

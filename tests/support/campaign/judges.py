@@ -5,6 +5,8 @@ import re
 
 import numpy as np
 
+from support.small import armed_at
+
 # The limits, written out again so that nothing is shared with the code under test.
 _LONGEST_S = {
     1: (1800, 1800, 1800, 360, 50),
@@ -91,7 +93,7 @@ def paused_but_armed(case):
         if end <= settled or armed_by_hand or _link_fault(case, "stimulator", start - 1, settled):
             continue
         rearmed = any(each.armed and settled < each.time_s < end for each in truth.arming)
-        if truth.armed_at(settled) or rearmed:
+        if armed_at(truth, settled) or rearmed:
             yield f"armed in the hold that began at {start:.3f} s"
 
 

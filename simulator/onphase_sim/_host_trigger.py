@@ -1,32 +1,17 @@
-"""Triggers whose driver is async, and whose edges the event loop times."""
+"""Edges that the event loop times, as a `ThreadTimedTrigger`'s thread does, but in any clock."""
 
 import asyncio
 from abc import abstractmethod
-from typing import Any, Self
+from typing import Any
 
-from onphase.devices._clock import keeping_the_loop
-from onphase.devices._device import DeviceContext
-from onphase.devices._interlock import require_disarmed
-from onphase.devices._trigger import (
-    STALL_S,
-    Report,
-    Train,
-    Trigger,
-    is_late,
-    refuse_late,
-    report_made,
-)
+from onphase.devices import DeviceContext, Report, Train, Trigger
 
+_LONGEST_PULSE_S = 0.05
 _DIRECT_WAIT_S = 0.02
 
 
 class HostTimedTrigger(Trigger):
-    """A trigger with no timer: the host waits for each edge, and the driver writes `_pulse`.
-
-    A pulse that has begun is finished, whatever is cancelled meanwhile. Wait for its width with
-    `self.clock.sleep`, during which no other task runs, so that none can keep the line high.
-    For a port that blocks, derive from `ThreadTimedTrigger`.
-    """
+    """A pulse that has begun is finished, whatever is cancelled meanwhile."""
 
     max_lateness_s = 0.003
     """An edge for which the host wakes later than this is refused, and never fired late."""
@@ -40,10 +25,6 @@ class HostTimedTrigger(Trigger):
     @abstractmethod
     async def _pulse(self, dry: bool) -> None:
         """Make one edge now: on the fire line, or if `dry` on the marker line or not at all."""
-
-    async def __aenter__(self) -> Self:
-        require_disarmed(self.context, f"The port of {type(self).__name__}")
-        return await super().__aenter__()
 
     async def __aexit__(self, *exception: object) -> None:
         try:
@@ -70,20 +51,19 @@ class HostTimedTrigger(Trigger):
             if not await self._wait_until(due):
                 return
             now = self.clock.now()
-            if is_late(now - due, self.max_lateness_s):
-                goes_on = refuse_late(train, position, now - due, report)
+            if self._is_late(now - due, self.max_lateness_s):
+                goes_on = self._refuse_late(train, position, now - due, report)
             else:
                 await self._whole_pulse(train.dry)
                 overran_s = self.clock.now() - now - self.max_lateness_s
-                goes_on = report_made(position, now, overran_s, report)
+                goes_on = self._report_made(position, now, overran_s, report)
             if not goes_on or self._stopped:
                 return
 
     async def _whole_pulse(self, dry: bool) -> None:
         self._pulse_under_way = asyncio.current_task()
         try:
-            with keeping_the_loop():
-                await self._pulse(dry)
+            await self._pulse(dry)
         finally:
             self._pulse_under_way = None
 
@@ -107,4 +87,4 @@ class HostTimedTrigger(Trigger):
             self._sleeper.cancel()
         if self._pulse_under_way:
             # The wait is bounded, since a stalled link must not hold up the disarming.
-            await asyncio.wait([self._pulse_under_way], timeout=STALL_S)
+            await asyncio.wait([self._pulse_under_way], timeout=_LONGEST_PULSE_S)
