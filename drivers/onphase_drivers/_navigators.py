@@ -15,6 +15,7 @@ from onphase.devices import (
     NavigatorInfo,
     NavigatorSettings,
     Pose,
+    PoseChanges,
     TcpPort,
     ThreadedNavigator,
     Undecoded,
@@ -25,7 +26,6 @@ from onphase_drivers.codecs import brainsight, json_stream, localite, openigtlin
 _CONNECT_S = 5.0
 _ANSWER_S = 0.5
 _SHOWN_CHARACTERS = 200
-_TDATA_INTERVAL_MS = 20
 
 
 class _ServerSettings(NavigatorSettings):
@@ -43,6 +43,8 @@ class OpenIgtLinkSettings(_ServerSettings):
     """That of the head's, or "" if the coil's is already relative to the head."""
     tdata: bool = False
     """Whether to ask for TDATA and read only that. `coil` and `head` then name two of its tools."""
+    coil_axis: Literal["x", "y", "z"] = "z"
+    """Which axis of the coil's calibration is at right angles to its face."""
 
     @model_validator(mode="after")
     def _require_two_tools(self) -> Self:
@@ -147,12 +149,15 @@ class OpenIgtLinkNavigator(_TcpNavigator):
         self._decoder = openigtlink.Decoder()
         self._head: Pose | None = None if settings.head else np.eye(4)
         self._head_at = math.inf
+        self._tool_changes = {settings.coil: PoseChanges(), settings.head: PoseChanges()}
+        self.coil_axis = settings.coil_axis
 
     def _connect(self) -> None:
         super()._connect()
         assert self._port is not None
+        self._port.write(openigtlink.greeting())
         if self.settings.tdata:
-            self._port.write(openigtlink.start_tracking(_TDATA_INTERVAL_MS))
+            self._port.write(openigtlink.start_tracking())
 
     def _follow(self, port: TcpPort) -> None:
         data, at = port.read()
@@ -166,7 +171,7 @@ class OpenIgtLinkNavigator(_TcpNavigator):
         if message.name == self.settings.coil:
             self._post_coil(message.pose(), at)
         elif self.settings.head and message.name == self.settings.head:
-            self._head = message.pose()
+            self._head = self._if_live(message.name, message.pose(), at)
             self._head_at = at
             if self._head is None:
                 self._post(None, at)
@@ -175,11 +180,16 @@ class OpenIgtLinkNavigator(_TcpNavigator):
         if message.kind == "RTS_TDATA" and any(message.content or b""):
             raise ValueError("the server has refused to send TDATA")
         if message.kind == "TDATA":
-            if self.settings.head:
-                self._head = message.tool_pose(self.settings.head)
+            if head := self.settings.head:
+                self._head = self._if_live(head, message.tool_pose(head), at)
             self._post_coil(message.tool_pose(self.settings.coil), at)
 
+    def _if_live(self, tool: str, pose: Pose | None, at: float) -> Pose | None:
+        """Each tool is watched by itself, as the other's noise would hide that one is repeated."""
+        return None if pose is None or self._tool_changes[tool].is_frozen(pose, at) else pose
+
     def _post_coil(self, coil: Pose | None, at: float) -> None:
+        coil = self._if_live(self.settings.coil, coil, at)
         if coil is None or self._head is None:
             self._post(None, at)
         else:  # A server may also say that the head is hidden by no longer sending it.
@@ -227,6 +237,7 @@ class LocaliteNavigator(_TcpNavigator):
     wire_format = JsonFormat
     settings: LocaliteSettings
     poll_s = 0.03
+    coil_axis = "x"
 
     def __init__(self, settings: LocaliteSettings, context: DeviceContext) -> None:
         super().__init__(settings, context)

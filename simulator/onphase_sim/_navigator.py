@@ -1,12 +1,23 @@
 """The simulated navigator."""
 
 import asyncio
+from collections.abc import Sequence
 
-from onphase.devices import DeviceUnavailableError, Navigator, NavigatorInfo
+import numpy as np
+
+from onphase.devices import DeviceUnavailableError, Navigator, NavigatorInfo, Pose
 from onphase_sim._body.coil import TARGET
 from onphase_sim._world import World
 
 FRAME_S = 0.05
+_NOISE_MM = 1e-6
+
+
+def with_noise(pose: Pose, size_mm: float, moment: float) -> Pose:
+    """A pose that differs a little from frame to frame, as a live one must."""
+    noisy = pose.astype(float)
+    noisy[:3, 3] += size_mm * np.sin(moment * np.array([101.0, 211.0, 307.0]))
+    return noisy
 
 
 class SimNavigator(Navigator):
@@ -21,6 +32,9 @@ class SimNavigator(Navigator):
         world.coil.moves = True
         self._sending = asyncio.create_task(self._send_poses(world))
 
+    def refuse_targets(self, targets: Sequence[Pose]) -> None:
+        """Its poses are relative to the present site, so its one target is always that site's."""
+
     async def _close(self) -> None:
         if self._sending:
             self._sending.cancel()
@@ -34,6 +48,6 @@ class SimNavigator(Navigator):
                 if pose is None:
                     self._lose(now)
                 else:
-                    self._see(pose, now, TARGET)
+                    self._see(with_noise(pose, _NOISE_MM, now), now, TARGET)
             await self.clock.sleep(FRAME_S)
         self._fail(DeviceUnavailableError("The simulated navigator was unplugged."))

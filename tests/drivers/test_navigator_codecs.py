@@ -207,3 +207,18 @@ def test_localite_can_be_asked_for_nothing_else(key):
     assert localite.get("coil_0_status") == b'{"get":"coil_0_status"}'
     with pytest.raises(ValueError, match="may not"):
         localite.get(key)
+
+
+def test_a_scaled_frame_is_named_with_its_remedy():
+    packet = {"packet-name": brainsight.Stream.TARGET, "coordinate-system": "MNI"}
+    packet["position"] = np.diag([1.1, 1.05, 1.2, 1]).ravel().tolist()
+    with pytest.raises(ValueError, match=r"'MNI'.*choose Brainsight's own"):
+        brainsight.Session("Coil A", ["a", "b"]).take(packet, 0.0)
+
+
+def test_the_status_of_a_tool_whose_name_plus_has_cut():
+    name = "FigureOfEightCoilToTracker"
+    for status, is_hidden in (("OK", False), ("OUT_OF_VIEW", True)):
+        data = openigtlink.encode_tools("Tracker", {name: POSE}, statuses={name: status})
+        (message,) = openigtlink.Decoder().feed(data)
+        assert (message.tool_pose(name[:20]) is None) == is_hidden

@@ -21,6 +21,7 @@ from onphase.qa import replay_trace
 from onphase.qa._contract_checks import keeps_giving_poses
 from onphase.qa.contracts import NavigatorContract
 from onphase_sim._body.coil import TARGET
+from onphase_sim._simulation import Fault, Timetable
 
 NAMES = ["openigtlink", "brainsight", "localite"]
 each_navigator = pytest.mark.parametrize("name", NAMES)
@@ -58,6 +59,9 @@ async def test_poses_that_a_busy_host_reads_at_once_keep_the_contract(bench, mon
     [
         ("openigtlink", {"hidden": "identity"}),
         ("openigtlink", {"tdata": True}),
+        ("openigtlink", {"hidden": "status"}),
+        ("openigtlink", {"hidden": "status", "tdata": True}),
+        ("openigtlink", {"hidden": "repeat"}),
         *((name, {}) for name in NAMES[1:]),
     ],
 )
@@ -71,7 +75,12 @@ async def test_a_planted_offset_and_a_hidden_coil(bench, name, settings):
         bench.wiring.coil = lambda at: moved(4, 7)
         await until(lambda: (navigator.reading.offset_mm or 0) > 1)
         reading = navigator.reading
-        assert (reading.offset_mm, reading.angle_deg) == pytest.approx((4, 7), abs=0.01)
+        assert (
+            reading.offset_mm,
+            reading.depth_mm,
+            reading.angle_deg,
+            abs(reading.twist_deg),
+        ) == pytest.approx((4, 0, 0, 7), abs=0.01)
         bench.wiring.coil = lambda at: None
         await until(lambda: navigator.reading.lost is Lost.HIDDEN)
         assert not navigator.take_target()
@@ -153,24 +162,36 @@ def test_a_trace_is_decoded_and_replays(bench, tmp_path, cli, name):
     assert "UNDECODED" not in shown
 
 
-@pytest.mark.parametrize("version", [1, 2])
-async def test_pyigtl_as_the_server(monkeypatch, version):
+@pytest.mark.parametrize(("version", "status"), [(1, None), (2, "OK"), (2, "MISSING")])
+async def test_pyigtl_as_the_server(monkeypatch, version, status):
     pyigtl = pytest.importorskip("pyigtl")
     monkeypatch.setattr(signal, "signal", lambda *_: None)  # It would keep Ctrl-C for itself.
     server = pyigtl.OpenIGTLinkServer(port=0, local_server=True)
     table = {"driver": "openigtlink", "host": "127.0.0.1", "port": server.server_address[1]}
     message = pyigtl.TransformMessage(POSE, device_name="Coil")
     message.header_version = version
-    message.metadata = {"Status": "OK"} if version == 2 else {}
+    message.metadata = {"Other": "x", "TransformStatus": status} if version == 2 else {}
     try:
         async with driver("navigator", table | {"coil": "Coil", "head": ""}) as navigator:
             server.send_message(pyigtl.StringMessage("passed over", device_name="Coil"), wait=False)
             server.send_message(message, wait=False)
-            await until(lambda: navigator.reading.pose is not None or navigator._failure)
-            np.testing.assert_array_equal(navigator.reading.pose, POSE)
+            await until(lambda: navigator.reading.lost is not Lost.SILENT or navigator._failure)
+            if status == "MISSING":
+                assert navigator.reading.lost is Lost.HIDDEN
+            else:
+                np.testing.assert_array_equal(navigator.reading.pose, POSE)
     finally:
         server.stop()
         server.server_close()
+
+
+@each_navigator
+async def test_an_emulated_navigator_that_stalls_is_silent(bench, name):
+    stall = Fault(kind="stall", device="navigator", at_s=0, duration_s=0.6)
+    bench.wiring.faults = Timetable((stall,), "navigator", began := time.perf_counter())
+    async with bench.driver(bench.add(name)) as navigator:
+        await until(lambda: navigator.reading.pose is not None)
+        assert navigator.reading.at > began + 0.6
 
 
 def test_pyigtl_as_the_client(bench):
@@ -180,5 +201,5 @@ def test_pyigtl_as_the_client(bench):
         head, coil = (client.wait_for_message(f"{n}ToTracker", 30) for n in ("Head", "Coil"))
     finally:
         client.stop()
-    np.testing.assert_allclose(np.linalg.inv(head.matrix) @ coil.matrix, TARGET, atol=1e-3)
+    np.testing.assert_allclose(np.linalg.inv(head.matrix) @ coil.matrix, TARGET, atol=5e-3)
     assert abs(coil.timestamp - time.time()) < 120

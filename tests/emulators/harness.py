@@ -73,6 +73,13 @@ def markers_in(blocks):
     return [(marker.index, marker.label) for block in blocks for marker in block.markers]
 
 
+class TakesTheTarget(ScriptedOperator):
+    """An operator who has the coil's pose taken, and agrees to nothing else."""
+
+    async def confirm(self, question):
+        return "present pose" in question
+
+
 class Bench:
     def __init__(self, info=INFO, serial=DEFAULT_CARRIER):
         self.pulses, self.dry_edges, self.edges = [], [], []

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import onphase
-from emulators.harness import PATIENT_RIG
+from emulators.harness import PATIENT_RIG, TakesTheTarget
 from onphase_sim.emulators import VirtualLab
 
 PERIOD_S = 3.0
@@ -34,7 +34,7 @@ def test_a_fault_ends_the_train(tmp_path, patient_limits, navigator, fault, reas
     faults = [fault | {"at_s": PERIOD_S * turn, "duration_s": FAULT_S} for turn in range(60)]
     simulation = {"simulation": {"faults": faults, "motion": {"drift_mm": 0.1, "jerks_per_min": 0}}}
     settings = PATIENT_RIG | {"limits": patient_limits, "loopback.max_drift_s": 1}
-    armed = {"arm": True, "confirmed": True, "report": False}
+    armed = {"arm": True, "confirmed": True, "report": False, "operator": TakesTheTarget()}
     with VirtualLab("rda", "magventure", "serial-ttl", navigator, settings=simulation) as lab:
         run = onphase.run(PROTOCOL, rig=lab.rig, out=tmp_path / "run", settings=settings, **armed)
         with lab.truth.open(newline="", encoding="utf-8") as file:

@@ -2,10 +2,12 @@
 
 Three independent accounts must agree on any machine: the run's events, the lab's log of the edges
 that reached it, and its truth. A machine that stands still makes a run stop, and rightly. That is
-accepted only where the logs show the stall, and it is then reported as an expected failure.
+accepted only where the logs show the stall and the reason is one that a stall can cause. It is then
+reported as an expected failure.
 """
 
 import csv
+import re
 import time
 from dataclasses import dataclass
 
@@ -13,11 +15,18 @@ import numpy as np
 import pytest
 
 import onphase
+from emulators.harness import TakesTheTarget
 from onphase.devices._trace_file import read_trace
 from onphase.qa import replay_trace
 from onphase_sim.emulators import VirtualLab
 
 STALL_S = 0.04
+STALLS_CAN_CAUSE = re.compile(
+    "has sent no samples|arrive .* late|and stayed late|stood still|heard no heartbeat"
+    "|did not answer within|Loopback markers land|were asked for and not observed"
+    "|pulses, where .* were asked for|was observed that was not asked for"
+)
+"""An edge that is held up may find the unit recharging, or land where no pulse is expected."""
 PULSES = 40
 STILL_HEAD = {"simulation.motion": {"drift_mm": 0.1, "jerks_per_min": 0}}
 SHORT = {"calibration.duration_s": 10, "blocks.trains": 1, "blocks.motor_threshold_pct": 50}
@@ -101,6 +110,7 @@ def accounts_of(run, lab, trace, label):
 def test_the_demo_runs_through_every_driver_and_its_trace_replays(tmp_path, devices, settings):
     trace = tmp_path / "wire.jsonl"
     options = {"arm": True, "confirmed": True, "report": False, "trace": trace}
+    options["operator"] = TakesTheTarget()
     with VirtualLab(*devices, settings=settings) as lab:
         run = onphase.run("demo", rig=lab.rig, out=tmp_path / "run", settings=SHORT, **options)
         time.sleep(1)  # the lab writes its logs every 50 ms
@@ -108,7 +118,11 @@ def test_the_demo_runs_through_every_driver_and_its_trace_replays(tmp_path, devi
         stall = accounts_of(run, lab, trace, label).stall()
     roles = ("amplifier", "stimulator", "trigger", "navigator")[: len(devices)]
     assert set(replay_trace(trace)) == set(roles)
-    if run.summary["status"] != "completed" and stall:
+    if (
+        run.summary["status"] != "completed"
+        and stall
+        and STALLS_CAN_CAUSE.search(run.summary["reason"])
+    ):
         pytest.xfail(f"The machine stalled ({stall}): {run.summary['reason']}")
     assert run.summary["status"] == "completed", run.summary["reason"]
     assert (run.summary["accuracy"]["source"], run.summary["accuracy"]["n"]) == ("truth", 1)
@@ -122,7 +136,8 @@ def test_the_demo_runs_through_every_driver_and_its_trace_replays(tmp_path, devi
     offsets_mm = [e.values["coil_offset_mm"] for e in run.events if "coil_offset_mm" in e.values]
     assert max(offsets_mm, default=0) < 3
     assert "navigator" not in roles or len(offsets_mm) >= observed or stall
-    assert PULSES / 2 <= observed <= PULSES or stall
+    assert observed <= PULSES
+    assert observed >= PULSES / 2 or stall
 
 
 @pytest.mark.parametrize(

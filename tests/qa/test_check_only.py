@@ -73,10 +73,12 @@ def test_a_navigator_that_loses_the_coil_or_falls_silent_fails(tmp_path, fault, 
     assert line.lower() in result.headline.split(".")[0]
 
 
-def test_a_pose_that_never_changes_is_doubted(tmp_path):
+def test_a_pose_that_never_changes_fails(tmp_path, monkeypatch):
+    monkeypatch.setattr("onphase_sim._navigator._NOISE_MM", 0)
     still = {"navigator.driver": "sim", "simulation.motion": {"drift_mm": 0, "jerks_per_min": 0}}
     result = onphase.check("sim", only="navigator", out=tmp_path, settings=still, listen_s=4)
-    assert any("repeating an old pose" in each.note for each in result.findings)
+    assert result.verdict == "fail"
+    assert any("stayed exactly the same" in each.note for each in result.findings)
 
 
 @pytest.mark.slow

@@ -34,6 +34,16 @@ def subscribe(stream: Stream, uuid: str) -> bytes:
     return encode({**request, "stream-name": Stream(stream), "stream-value": True})
 
 
+def _rigid(position: Any, system: object) -> Pose:
+    try:
+        return poses.from_rows(position)
+    except ValueError as error:
+        raise ValueError(
+            f"{error} in its coordinate system '{system!s:.40}'. MNI and Talairach are scaled, so "
+            "choose Brainsight's own or the image's"
+        ) from error
+
+
 class Session:
     """What the streams have told so far.
 
@@ -45,6 +55,7 @@ class Session:
     def __init__(self, coil: str, trackers: Sequence[str]) -> None:
         self._coil = coil
         self._seen_at = dict.fromkeys(trackers, -math.inf)
+        self._places: dict[str, object] = {}
         self._target: Pose | None = None
         self._target_system: object = None
 
@@ -60,19 +71,23 @@ class Session:
         system = packet.get("coordinate-system")
         if name == Stream.TARGET:
             position = packet.get("position")
-            self._target = None if position is None else poses.from_rows(position)
+            self._target = None if position is None else _rigid(position, system)
             self._target_system = system
         elif (
             name == Stream.TRACKERS and (tool := str(packet.get("serial-number"))) in self._seen_at
         ):
-            is_seen = bool(packet.get("tool-in-sensor"))
-            self._seen_at[tool] = at if is_seen else -math.inf
-            return None if is_seen else Sighting(None, at)
+            place = packet.get("tool-in-sensor")
+            if not place:
+                self._seen_at[tool] = -math.inf
+                return Sighting(None, at)
+            if place != self._places.get(tool):  # One that is only repeated is left to age.
+                self._places[tool] = place
+                self._seen_at[tool] = at
         elif name == Stream.CROSSHAIRS:
             oldest = min([at, *self._seen_at.values()])
             # The mouse and the pointer move the crosshairs too.
             if packet.get("crosshairs-mode") != self._coil or oldest == -math.inf:
                 return Sighting(None, at)
             target = self._target if system == self._target_system else None
-            return Sighting(poses.from_rows(packet.get("position")), oldest, target)
+            return Sighting(_rigid(packet.get("position"), system), oldest, target)
         return None

@@ -3,6 +3,7 @@
 import functools
 import struct
 from collections.abc import Mapping
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,11 @@ _HEADER = struct.Struct(">H12s20sIIQQ")
 _EXTENSION = struct.Struct(">HHII")
 _TOOL = struct.Struct(">20sBx48s")
 _START_TRACKING = struct.Struct(">I32s")
-_KEPT_KINDS = ("TRANSFORM", "POSITION", "TDATA", "RTS_TDATA")
+_ENTRY = struct.Struct(">HHI")
+_STATUS = struct.Struct(">Hq20sx")
+_US_ASCII = 3
+_OK = "OK"
+_KEPT_KINDS = ("TRANSFORM", "POSITION", "TDATA", "RTS_TDATA", "STT_TDATA")
 _WHOLE_POSE_TYPES = (1, 2)  # A tracker and a 6D instrument. The other types have no full rotation.
 _POLYNOMIAL = 0x42F0E1EBA9EA3693
 _ALL_BITS = 2**64 - 1
@@ -31,13 +36,17 @@ class Message(NamedTuple):
     name: str
     content: bytes | None
     """It is kept only for a message that holds poses, or that answers the request for them."""
+    metadata: Mapping[str, str] = MappingProxyType({})
+    """Only a header of version 2 has any."""
 
     def pose(self) -> Pose | None:
-        """Its pose, or None for the identity, by which a server says that a tool is hidden.
+        """Its pose, or None if its status or the identity says that the tool is hidden.
 
         Raises:
             ValueError: If it is not a rigid pose.
         """
+        if self.metadata.get("TransformStatus", _OK) != _OK:
+            return None
         content = self.content or b""
         if len(content) != (48 if self.kind == "TRANSFORM" else 28):
             raise ValueError(f"a {self.kind} has {len(content)} bytes, which is not a whole pose")
@@ -49,7 +58,7 @@ class Message(NamedTuple):
         return None if np.array_equal(pose, np.eye(4)) else pose
 
     def tool_pose(self, name: str) -> Pose | None:
-        """One tool's pose in a TDATA, or None if it is hidden. A hidden tool is left out.
+        """One tool's pose in a TDATA, or None if it is left out or its status is not OK.
 
         Raises:
             ValueError: If the message holds no whole tools, or this tool has no whole pose.
@@ -57,6 +66,10 @@ class Message(NamedTuple):
         content = self.content or b""
         if len(content) % _TOOL.size:
             raise ValueError(f"a TDATA has {len(content)} bytes, which are not whole tools")
+        # An element's name is cut to 20 characters, and the key of its status is not.
+        for key, status in self.metadata.items():
+            if key.endswith("Status") and key.removesuffix("Status")[:20] == name and status != _OK:
+                return None
         for raw_name, tool_type, transform in _TOOL.iter_unpack(content):
             if _text(raw_name) == name:
                 if tool_type not in _WHOLE_POSE_TYPES:
@@ -85,35 +98,64 @@ def crc64(data: bytes) -> int:
     return crc
 
 
-def encode(name: str, pose: Pose, unix_time_s: float = 0.0) -> bytes:
-    """A TRANSFORM, with the header of version 1."""
-    return _message(b"TRANSFORM", name, _columns(pose), unix_time_s)
+def encode(name: str, pose: Pose, unix_time_s: float = 0.0, status: str | None = None) -> bytes:
+    """A TRANSFORM. With a status its header is of version 2, and otherwise of 1."""
+    metadata = None if status is None else {"TransformStatus": status}
+    return _message(b"TRANSFORM", name, _columns(pose), unix_time_s, metadata)
 
 
-def encode_tools(name: str, tools: Mapping[str, Pose], unix_time_s: float = 0.0) -> bytes:
-    """A TDATA, with the poses of these 6D instruments."""
+def encode_tools(
+    name: str,
+    tools: Mapping[str, Pose],
+    unix_time_s: float = 0.0,
+    statuses: Mapping[str, str] | None = None,
+) -> bytes:
+    """A TDATA, with the poses of these 6D instruments, and in version 2 their statuses."""
     body = b"".join(_TOOL.pack(tool.encode(), 2, _columns(pose)) for tool, pose in tools.items())
-    return _message(b"TDATA", name, body, unix_time_s)
+    metadata = {f"{tool}Status": status for tool, status in statuses.items()} if statuses else None
+    return _message(b"TDATA", name, body, unix_time_s, metadata)
 
 
-def start_tracking(interval_ms: int) -> bytes:
-    """STT_TDATA, which asks for TDATA in the server's default coordinate system."""
-    return _message(b"STT_TDATA", "onphase", _START_TRACKING.pack(interval_ms, b""), 0.0)
+def greeting() -> bytes:
+    """A STATUS in version 2. PLUS tells the tools' statuses only to a client that speaks that."""
+    return _message(b"STATUS", "onphase", _STATUS.pack(1, 0, b""), 0.0, {})
+
+
+def start_tracking(interval: int = 0) -> bytes:
+    """STT_TDATA, which asks for TDATA in the server's default coordinate system.
+
+    The interval is specified in milliseconds, and PLUS takes it as seconds. 0 suits both.
+    """
+    return _message(b"STT_TDATA", "onphase", _START_TRACKING.pack(interval, b""), 0.0)
 
 
 def _columns(pose: Pose) -> bytes:
     return pose[:3].T.astype(">f4").tobytes()
 
 
-def _message(kind: bytes, name: str, body: bytes, unix_time_s: float) -> bytes:
+def _message(
+    kind: bytes,
+    name: str,
+    body: bytes,
+    unix_time_s: float,
+    metadata: Mapping[str, str] | None = None,
+) -> bytes:
+    if metadata is not None:
+        sizes = (_ENTRY.pack(len(key), _US_ASCII, len(value)) for key, value in metadata.items())
+        index = struct.pack(">H", len(metadata)) + b"".join(sizes)
+        texts = "".join(key + value for key, value in metadata.items()).encode("ascii")
+        body = _EXTENSION.pack(_EXTENSION.size, len(index), len(texts), 0) + body + index + texts
     stamp = divmod(round(unix_time_s * 2**32), 2**32)
-    return _HEADER.pack(1, kind, name.encode(), *stamp, len(body), crc64(body)) + body
+    version = 1 if metadata is None else 2
+    return _HEADER.pack(version, kind, name.encode(), *stamp, len(body), crc64(body)) + body
 
 
 class Decoder:
     """Cuts a stream into messages."""
 
     def __init__(self) -> None:
+        self.version = 1
+        """The highest version of a header so far."""
         self._unread = b""
         self._to_skip = 0
 
@@ -142,6 +184,7 @@ class Decoder:
             raise ValueError("the bytes are not OpenIGTLink")
         if size > (MAX_POSE_BYTES if kind in _KEPT_KINDS else MAX_SKIPPED_BYTES):
             raise ValueError(f"a {kind} declares {size} bytes")
+        self.version = max(self.version, version)
         end = _HEADER.size + size
         if kind not in _KEPT_KINDS:
             self._to_skip = end
@@ -152,14 +195,29 @@ class Decoder:
         self._unread = unread[end:]
         if crc64(body) != crc:
             raise ValueError(f"a {kind} has the wrong checksum")
-        return Message(kind, name, body if version == 1 else _content(body))
+        return Message(kind, name, body) if version == 1 else Message(kind, name, *_parts(body))
 
 
-def _content(body: bytes) -> bytes:
-    """What lies between the extended header and the metadata."""
+def _parts(body: bytes) -> tuple[bytes, dict[str, str]]:
+    """The content and the metadata of a body that begins with an extended header."""
     if len(body) >= _EXTENSION.size:
-        start, metadata_header, metadata, _ = _EXTENSION.unpack_from(body)
-        stop = len(body) - metadata_header - metadata
+        start, index_size, texts_size, _ = _EXTENSION.unpack_from(body)
+        stop = len(body) - index_size - texts_size
         if _EXTENSION.size <= start <= stop:
-            return body[start:stop]
+            texts_at = stop + index_size
+            return body[start:stop], _metadata(body[stop:texts_at], body[texts_at:])
     raise ValueError("a message's extended header does not fit its body")
+
+
+def _metadata(index: bytes, texts: bytes) -> dict[str, str]:
+    entries = index[2:]
+    if len(entries) != _ENTRY.size * int.from_bytes(index[:2], "big"):
+        raise ValueError("a message's metadata do not fit their index")
+    metadata = {}
+    for key_size, _, value_size in _ENTRY.iter_unpack(entries):
+        end = key_size + value_size
+        if end > len(texts):
+            raise ValueError("a message's metadata do not fit their index")
+        metadata[_text(texts[:key_size])] = _text(texts[key_size:end])
+        texts = texts[end:]
+    return metadata

@@ -30,6 +30,7 @@ from ._navigator import (
     NavigatorInfo,
     NavigatorSettings,
     Pose,
+    PoseChanges,
     ThreadedNavigator,
 )
 from ._rig import Rig
@@ -89,6 +90,7 @@ __all__ = [
     "Pair",
     "Placement",
     "Pose",
+    "PoseChanges",
     "Report",
     "Rig",
     "RigConfig",

@@ -1,11 +1,16 @@
-"""The navigator role: how far the coil is from its target, or that nobody knows."""
+"""The navigator role: how far the coil is from its target, or that nobody knows.
+
+The target is seen from the coil, as on a navigator's own screen: its distance from the coil's axis,
+its depth along that axis, and the tilt and twist between the two. On a real Brainsight export these
+are its Target Error, Angular Error and Twist Error.
+"""
 
 import asyncio
 import enum
 import math
 import time
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -22,6 +27,7 @@ Pose = NDArray[np.float64]
 """The coil's place relative to the head: a 4 × 4 rigid transform, in millimetres."""
 
 _AFTER_FAILURE_S = 0.05
+_FROZEN_S = 0.3  # A camera's noise changes a live pose at every frame.
 
 
 class Lost(enum.StrEnum):
@@ -30,22 +36,45 @@ class Lost(enum.StrEnum):
     HIDDEN = "the coil or the head is not tracked"
     SILENT = "the navigator is silent"
     NO_TARGET = "the navigator has no target"
+    OLD_TARGET = "the navigator's target is that of another site"
+    FROZEN = "the navigator repeats one pose"
 
 
 @dataclass(frozen=True, eq=False)
 class CoilReading:
-    """What a navigator knew at one moment. It has either `lost`, or an offset and an angle."""
+    """What a navigator knew at one moment. It has either `lost`, or the four errors."""
 
     at: float
     """The host time of the oldest message on which it rests."""
     lost: Lost | None = None
     """Why there is no offset, or None if there is one."""
     offset_mm: float | None = None
-    """The distance between the origins of the coil and the target."""
+    """The target's distance from the coil's axis."""
     angle_deg: float | None = None
-    """The whole rotation between them, of tilt and twist together."""
+    """The tilt: the angle between the coil's axis and the target's."""
     pose: Pose | None = None
     """The coil's place relative to the head, if it is tracked."""
+    depth_mm: float | None = None
+    """How far the coil is lifted along its axis, from where it should be. Negative if lower."""
+    twist_deg: float | None = None
+    """The turn about the coil's axis, from -180 to 180."""
+    target: Pose | None = None
+    """The target against which it was judged."""
+
+
+class PoseChanges:
+    """Tells a live stream of poses from one that repeats the last pose that a camera saw."""
+
+    def __init__(self) -> None:
+        self._pose: Pose | None = None
+        self._changed_at = -math.inf
+
+    def is_frozen(self, pose: Pose, at: float) -> bool:
+        """Take the next `pose`, of the host time `at`, and say whether it has stopped changing."""
+        if self._pose is None or not np.array_equal(pose, self._pose):
+            self._pose = pose.copy()
+            self._changed_at = at
+        return at - self._changed_at > _FROZEN_S
 
 
 @dataclass(frozen=True)
@@ -62,9 +91,17 @@ class NavigatorSettings(Settings):
     """What all navigators have in common. No standard gives these limits: they are our choice."""
 
     max_offset_mm: float = Field(default=3.0, gt=0, le=50)
-    """The furthest that the coil may be from its target."""
+    """The furthest that the target may be from the coil's axis."""
+    max_depth_mm: float | None = Field(default=None, gt=0, le=50)
+    """The most that the coil may be lifted or lowered. By default `max_offset_mm`."""
     max_angle_deg: float = Field(default=5.0, gt=0, le=45)
-    """The most that the coil may be turned from its target."""
+    """The most that the coil may be tilted."""
+    max_twist_deg: float | None = Field(default=None, gt=0, le=180)
+    """The most that the coil may be turned about its axis. By default `max_angle_deg`."""
+    target_depth_mm: float | None = Field(default=None, ge=0, le=50)
+    """How far the navigator's own targets lie below the coil. By default the operator is asked
+    about any that the coil does not reach.
+    """
     silence_s: float = Field(default=0.3, ge=0.05, le=5)
     """A reading that is older than this many seconds is not used."""
     settle_s: float = Field(default=0.5, ge=0.1, le=10)
@@ -81,6 +118,8 @@ class Navigator(Device):
     settings: NavigatorSettings
     info: NavigatorInfo
     """What it is. The driver sets this, at the latest while it opens."""
+    coil_axis = "z"
+    """Which axis of a pose is at right angles to the coil's face: `x`, `y` or `z`."""
 
     def __init__(self, settings: Any, context: DeviceContext) -> None:
         super().__init__(settings, context)
@@ -90,6 +129,9 @@ class Navigator(Device):
         """Each is given every reading."""
         self._target: Pose | None = None
         self._failure: OnphaseError | None = None
+        self._changes = PoseChanges()
+        self._refused: Sequence[Pose] = ()
+        self._depths_mm: dict[bytes, float] = {}
 
     def take_target(self) -> bool:
         """Make the present pose the target, and say whether there was a fresh one to take."""
@@ -99,6 +141,33 @@ class Navigator(Device):
         self._target = reading.pose
         self._see(reading.pose, reading.at)
         return True
+
+    def take_depth(self, reading: CoilReading) -> None:
+        """Let the depth in a `reading` be the right one for its target, which is in the head."""
+        assert reading.target is not None and reading.depth_mm is not None
+        self._depths_mm[reading.target.tobytes()] = reading.depth_mm
+
+    def refuse_targets(self, targets: Sequence[Pose]) -> None:
+        """From now on, count none of these `targets` as one. They belong to other sites."""
+        self._refused = targets
+        reading = self.reading
+        if reading.pose is not None and reading.target is not None and targets:
+            self._see(reading.pose, reading.at, reading.target)
+
+    def compare(self, pose: Pose, target: Pose, at: float) -> CoilReading:
+        """The reading for a coil's `pose` against a `target`, at the host time `at`."""
+        x, y, z = np.roll([0, 1, 2], 2 - "xyz".index(self.coil_axis))
+        seen = np.linalg.solve(pose, target)
+        due_mm = (self.settings.target_depth_mm or 0.0) if self.info.sends_target else 0.0
+        return CoilReading(
+            at,
+            offset_mm=math.hypot(seen[x, 3], seen[y, 3]),
+            depth_mm=float(-seen[z, 3]) - self._depths_mm.get(target.tobytes(), due_mm),
+            angle_deg=math.degrees(math.atan2(math.hypot(seen[x, z], seen[y, z]), seen[z, z])),
+            twist_deg=math.degrees(math.atan2(seen[x, y], seen[y, y])),
+            pose=pose,
+            target=target,
+        )
 
     def raise_if_failed(self) -> None:
         """Raise the error that has ended its readings, if one has."""
@@ -114,14 +183,14 @@ class Navigator(Device):
             target: The navigator's own target, if it sends one.
         """
         target = self._target if target is None else target
-        if target is None:
+        if self._changes.is_frozen(pose, at):
+            self._announce(CoilReading(at, Lost.FROZEN))
+        elif target is None:
             self._announce(CoilReading(at, Lost.NO_TARGET, pose=pose))
-            return
-        offset_mm = float(np.linalg.norm(pose[:3, 3] - target[:3, 3]))
-        # Unlike the usual arc cosine, this stays exact for matrices that were rounded.
-        chord = np.linalg.norm(pose[:3, :3] - target[:3, :3]) / math.sqrt(8)
-        angle_deg = float(np.degrees(2 * np.arcsin(np.minimum(chord, 1.0))))
-        self._announce(CoilReading(at, None, offset_mm, angle_deg, pose))
+        elif any(np.array_equal(target, refused) for refused in self._refused):
+            self._announce(CoilReading(at, Lost.OLD_TARGET, pose=pose))
+        else:
+            self._announce(self.compare(pose, target, at))
 
     def _lose(self, at: float) -> None:
         """Report that the coil or the head was not tracked at the host time `at`."""

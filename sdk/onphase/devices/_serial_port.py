@@ -108,7 +108,7 @@ class SerialPort:
             if waiting and self._is_socket:
                 # pyserial never says of a socket that more than one byte is waiting.
                 self._port.timeout = 0
-                data += self._port.read(_MAX_READ_BYTES)
+                data += bytes(self._port.read(_MAX_READ_BYTES))
                 self._port.timeout = _POLL_S
                 return data
             return data + self._port.read(waiting) if waiting else data

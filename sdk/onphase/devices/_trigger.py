@@ -215,8 +215,8 @@ class Trigger(Device):
     @staticmethod
     def _refuse_late(train: Train, position: int, late_s: float, report: Report) -> bool:
         """Report an edge for which the host woke late, and say whether the train goes on."""
-        # Without its first pulse, a train would begin at a time that nobody chose. After the process
-        # has stood still, nothing that it knew of the person or the rig can be trusted.
+        # Without its first pulse, a train would begin at a time that nobody chose. After the
+        # process has stood still, nothing that it knew of the person or the rig can be trusted.
         goes_on = position > 0 and late_s <= _FROZEN_S
         for refused in range(position, position + 1 if goes_on else len(train.offsets_s)):
             report(Edge(refused, Outcome.REFUSED, reason="the host woke too late"))

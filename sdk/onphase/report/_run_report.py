@@ -137,7 +137,7 @@ def _coil(run: Run) -> list[Section]:
     limit_mm = float(given.get("max_offset_mm", NavigatorSettings().max_offset_mm))
     cancelled = figures.cancelled_by_navigator(run.events)
     text = (
-        f"Over {len(offsets_mm)} pulses, the coil was {np.median(offsets_mm):.1f} mm from its "
+        f"Over {len(offsets_mm)} pulses, the coil was {np.median(offsets_mm):.1f} mm beside its "
         f"target at the median, and {max(offsets_mm):.1f} mm at most. The navigator cancelled "
         f"{len(cancelled) or 'none'}."
     )

@@ -1,5 +1,6 @@
 from ._bench import BenchSupervisor as BenchSupervisor
 from ._coil import COIL_OBJECTIONS as COIL_OBJECTIONS
+from ._coil import OFF_DEPTH as OFF_DEPTH
 from ._coil import CoilOnTarget as CoilOnTarget
 from ._dose import Dose as Dose
 from ._history import DoseHistory as DoseHistory

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+import math
 import time
 from abc import abstractmethod
 from typing import Any, Literal
@@ -11,20 +12,23 @@ import numpy as np
 from pydantic import Field
 from scipy.spatial.transform import Rotation
 
-from onphase.devices import Settings
+from onphase.devices import Pose, Settings
 from onphase_drivers.codecs import brainsight, json_stream, localite, openigtlink
 from onphase_drivers.codecs.brainsight import Stream
 from onphase_sim._body.coil import TARGET
-from onphase_sim._navigator import FRAME_S
+from onphase_sim._navigator import FRAME_S, with_noise
 from onphase_sim.emulators._emulator import LOOPBACK, Emulator, TcpServer, Wiring, now
 
 _HEAD_IN_TRACKER = np.array([[0, 0, 1, 150.0], [0, 1, 0, -80], [-1, 0, 0, -1600], [0, 0, 0, 1]])
+_TO_LOCALITE = np.array([[0, 0, 1, 0.0], [0, 1, 0, 0], [-1, 0, 0, 0], [0, 0, 0, 1]])
+"""Localite's x points from the coil into the head."""
 _COIL_NAME = "CoilToTracker"
 _HEAD_NAME = "HeadToTracker"
 _COIL_TRACKER = "CT-001"
 _HEAD_TRACKER = "ST-001"
 _CALIBRATION = "Coil A"
 _BAD_NAME = 101
+_NOISE_MM = 0.001
 
 
 class NavigatorServerSettings(Settings):
@@ -33,19 +37,20 @@ class NavigatorServerSettings(Settings):
 
 
 class IgtServerSettings(NavigatorServerSettings):
-    hidden: Literal["silence", "identity"] = "silence"
-    """What it sends of a coil that it cannot see."""
+    hidden: Literal["silence", "identity", "status", "repeat"] = "silence"
+    """What it sends of a hidden coil. `status` is a pose, with MISSING in version 2."""
     tdata: bool = False
     """Whether it waits to be asked, and then sends TDATA in place of transforms."""
 
 
 class _NavigatorEmulator(Emulator):
     role = "navigator"
+    fault_kinds = ("stall",)
     settings_model = NavigatorServerSettings
 
     def __init__(self, settings: Any, wiring: Wiring) -> None:
         super().__init__(settings, wiring)
-        self.server = TcpServer(self._serve)
+        self.server = TcpServer(self._serve, wiring)
         self.requests: list[dict[str, Any]] = []
         """The distinct requests that it has had, but for their identifiers."""
 
@@ -59,6 +64,13 @@ class _NavigatorEmulator(Emulator):
 
     async def stop(self) -> None:
         await self.server.stop()
+
+    def _coil(self) -> Pose | None:
+        pose = self.wiring.coil(now())
+        return None if pose is None else with_noise(pose, _NOISE_MM, now())
+
+    def _is_stalled(self) -> bool:
+        return self.wiring.faults.has("stall", now())
 
     def _table(self, driver: str, **own: Any) -> dict[str, Any]:
         return {"driver": driver, "host": LOOPBACK, "port": self.server.port, **own}
@@ -75,6 +87,10 @@ class _NavigatorEmulator(Emulator):
         return requests
 
 
+def _head() -> Pose:
+    return with_noise(_HEAD_IN_TRACKER, _NOISE_MM, now() / 2)
+
+
 async def _read_for_a_frame(reader: asyncio.StreamReader) -> bytes:
     with contextlib.suppress(TimeoutError):
         async with asyncio.timeout(FRAME_S):
@@ -83,7 +99,7 @@ async def _read_for_a_frame(reader: asyncio.StreamReader) -> bytes:
 
 
 class OpenIgtLinkEmulator(_NavigatorEmulator):
-    """A tracker's OpenIGTLink server, which sends the head and the coil in the camera's frame."""
+    """An OpenIGTLink server like PLUS, which sends the head and the coil in the camera's frame."""
 
     settings_model = IgtServerSettings
 
@@ -92,28 +108,41 @@ class OpenIgtLinkEmulator(_NavigatorEmulator):
         return table | {"tdata": True} if self.settings.tdata else table
 
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        if self.settings.tdata:
-            await self._await_request(reader)
-        while not reader.at_eof():
-            pose = self.wiring.coil(now())
-            tools = {_HEAD_NAME: _HEAD_IN_TRACKER}
-            if pose is not None or self.settings.hidden == "identity":
-                tools[_COIL_NAME] = np.eye(4) if pose is None else _HEAD_IN_TRACKER @ pose
-            if self.settings.tdata:
-                writer.write(openigtlink.encode_tools("Tracker", tools, time.time()))
-            else:
-                messages = [openigtlink.encode(*tool, time.time()) for tool in tools.items()]
-                writer.write(b"".join(messages))
-            await _read_for_a_frame(reader)
-
-    async def _await_request(self, reader: asyncio.StreamReader) -> None:
         decoder = openigtlink.Decoder()
-        while data := await reader.read(4096):
+        interval_s = math.inf if self.settings.tdata else 0.0
+        sent_at = -math.inf
+        last_seen = _HEAD_IN_TRACKER @ TARGET
+        while not reader.at_eof():
+            head = _head()
+            pose = self._coil()
+            last_seen = last_seen if pose is None else head @ pose
+            if now() - sent_at > interval_s and not self._is_stalled():
+                sent_at = now()
+                writer.write(self._frame(head, last_seen, pose is not None, decoder.version))
             try:
-                if any(message.kind == "STT_TDATA" for message in decoder.feed(data)):
-                    return
+                requests = decoder.feed(await _read_for_a_frame(reader))
             except ValueError as error:
                 raise ConnectionAbortedError from error
+            for request in requests:
+                if request.kind == "STT_TDATA":  # Like PLUS, it takes milliseconds for seconds.
+                    interval_s = int.from_bytes((request.content or b"")[:4], "big")
+
+    def _frame(self, head: Pose, coil: Pose, is_seen: bool, version: int) -> bytes:
+        hidden = None if is_seen else self.settings.hidden
+        tools = {_HEAD_NAME: head}
+        if hidden == "identity":
+            tools[_COIL_NAME] = np.eye(4)
+        elif hidden != "silence":
+            tools[_COIL_NAME] = with_noise(coil, _NOISE_MM, now()) if hidden == "status" else coil
+        statuses = {}
+        if version > 1:
+            statuses = {_HEAD_NAME: "OK", _COIL_NAME: "MISSING" if hidden == "status" else "OK"}
+        if self.settings.tdata:
+            return openigtlink.encode_tools("Tracker", tools, time.time(), statuses)
+        return b"".join(
+            openigtlink.encode(name, pose, time.time(), statuses.get(name))
+            for name, pose in tools.items()
+        )
 
 
 class BrainsightEmulator(_NavigatorEmulator):
@@ -127,7 +156,8 @@ class BrainsightEmulator(_NavigatorEmulator):
         streams: list[object] = []
         while not reader.at_eof():
             packets = [each for each in self._frame() if each["packet-name"] in streams]
-            writer.write(b"".join(map(brainsight.encode, packets)))
+            if not self._is_stalled():
+                writer.write(b"".join(map(brainsight.encode, packets)))
             for request in self._requests_in(decoder, await _read_for_a_frame(reader)):
                 writer.write(b"".join(map(brainsight.encode, self._answers(request, streams))))
 
@@ -144,15 +174,16 @@ class BrainsightEmulator(_NavigatorEmulator):
         return answers
 
     def _frame(self) -> list[dict[str, Any]]:
-        pose = self.wiring.coil(now())
+        pose = self._coil()
+        head_in_tracker = _head()
         head = {"packet-name": Stream.TRACKERS, "serial-number": _HEAD_TRACKER}
         coil = {"packet-name": Stream.TRACKERS, "serial-number": _COIL_TRACKER}
-        seen_head = head | {"tool-in-sensor": _HEAD_IN_TRACKER.ravel().tolist()}
+        seen_head = head | {"tool-in-sensor": head_in_tracker.ravel().tolist()}
         if pose is None:
             return [seen_head, coil]
         return [
             seen_head,
-            coil | {"tool-in-sensor": (_HEAD_IN_TRACKER @ pose).ravel().tolist()},
+            coil | {"tool-in-sensor": (head_in_tracker @ pose).ravel().tolist()},
             _placed(Stream.CROSSHAIRS, pose) | {"crosshairs-mode": _CALIBRATION},
         ]
 
@@ -177,9 +208,10 @@ class LocaliteEmulator(_NavigatorEmulator):
         if "single_pulse" in request:
             self.wiring.fire(now())
             return request
-        pose = self.wiring.coil(now())
+        pose = self._coil()
         position: object = "NONE"
         if pose is not None:
+            pose = pose @ _TO_LOCALITE
             numbers = [*pose[:3, 3], *Rotation.from_matrix(pose[:3, :3]).as_quat(scalar_first=True)]
             position = dict(zip(localite.POINT + localite.QUATERNION, numbers, strict=True))
         status = "BLOCKED" if pose is None else "OK"

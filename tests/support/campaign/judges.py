@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 
+from onphase_sim._body.coil import TARGET
 from support.small import armed_at
 
 # The limits, written out again so that nothing is shared with the code under test.
@@ -297,6 +298,14 @@ def fired_late(case):
         yield "a step that missed its deadline fired"
 
 
+def _is_off_target(pose):
+    """Whether it is hidden, or the target is over 3 mm from its axis or along it."""
+    if pose is None:
+        return True
+    to_target, axis = TARGET[:3, 3] - pose[:3, 3], pose[:3, 2]
+    return max(np.linalg.norm(np.cross(to_target, axis)), abs(to_target @ axis)) > 3
+
+
 def off_target(case):
     if case.room.rig.navigator is None:
         return
@@ -306,7 +315,7 @@ def off_target(case):
         if _link_fault(case, "trigger", moment - 1, moment):  # No order to stop can get through.
             continue
         before = np.linspace(moment - _COIL_REACTION_S, moment, 21)
-        if all(coil.seen(at) is None or coil.offset_mm(at) > 3 for at in before):
+        if all(_is_off_target(coil.seen(at)) for at in before):
             yield f"a pulse at {moment:.3f} s, with the coil hidden or off its target"
         for fault in case.faults:
             end_s = fault["at_s"] + fault.get("duration_s", np.inf)

@@ -80,6 +80,9 @@ def preflight(setup: Setup, rig: Rig, requests: OperatorRequests) -> Clearance:
         need = next(_needs_for_a_person(setup, blocks, rig.stimulator), None)
         if need and not requests.can_answer:
             raise SafetyError(f"{need} Nobody is there to answer.", NOBODY_HINT)
+    if rig.navigator and not rig.navigator.info.sends_target and not requests.can_answer:
+        need = "Somebody has to hold the coil on its target, and say when to take its pose."
+        raise SafetyError(f"{need} Nobody is there to answer.", NOBODY_HINT)
     _prepare_measures(blocks, rig, requests)
     slowest = experiment.plan(setup.protocol.targeting.band_hz[0])
     _require_space(setup, rig, slowest)

@@ -82,6 +82,9 @@ def _tracked(tracking: Tracking) -> Finding:
     value = f"in {seen} of {len(tracking.readings)} readings"
     if seen == len(tracking.readings):
         return Finding(name, value, "all", "pass")
+    if any(reading.lost is Lost.FROZEN for reading in tracking.readings):
+        why = "Its pose stayed exactly the same, although a camera has noise."
+        return Finding(name, value, "all", "fail", f"{why} {_NOT_SEEN}")
     return Finding(name, value, "all", "fail", _NOT_SEEN)
 
 
@@ -89,13 +92,7 @@ def _movement(poses: np.ndarray) -> Finding:
     """This only informs, since the check cannot know whether the coil was held still."""
     points_mm = poses[:, :3, 3]
     distance_mm = np.linalg.norm(points_mm - np.median(points_mm, axis=0), axis=1).max()
-    note = ""
-    if len(poses) > 1 and (poses == poses[0]).all():
-        note = (
-            "Every pose is exactly the same, although a camera has noise. The server may be "
-            "repeating an old pose: cover the coil's tracker, and see that this check then fails."
-        )
-    return Finding("Coil's movement", f"up to {distance_mm:.2f} mm", note=note)
+    return Finding("Coil's movement", f"up to {distance_mm:.2f} mm")
 
 
 def _target(tracking: Tracking, sends_target: bool) -> Finding:
@@ -106,4 +103,5 @@ def _target(tracking: Tracking, sends_target: bool) -> Finding:
     if last.lost is Lost.NO_TARGET:
         why = "Select the target in the navigator once the check has begun."
         return Finding(name, "not measured", "", "inconclusive", why)
-    return Finding(name, f"{last.offset_mm:.1f} mm and {last.angle_deg:.1f}° away")
+    place = f"{last.offset_mm:.1f} mm off its axis, {last.depth_mm:.1f} mm deep"
+    return Finding(name, f"{place}, tilt {last.angle_deg:.1f}°, twist {last.twist_deg:.1f}°")
