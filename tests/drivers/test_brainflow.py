@@ -59,7 +59,10 @@ def recorded(library, tmp_path):
         table = np.zeros((described["num_rows"], max(indices) + 1))
         table[0] = np.arange(table.shape[1]) % wrap
         table[described["timestamp_channel"]] = 1 + np.arange(table.shape[1]) / 2000
-        table[described["eeg_channels"]] = ramp(0, table.shape[1], len(described["eeg_channels"])).T
+        electrodes = sorted(
+            {*described.get("eeg_channels", ()), *described.get("emg_channels", ())}
+        )
+        table[electrodes] = ramp(0, table.shape[1], len(electrodes)).T
         for name, (at, value) in rows.items():
             table[np.ravel(described[name])[0], at] = value
         file = str(tmp_path / "recorded.tsv")
@@ -86,14 +89,34 @@ async def test_a_playback_gives_each_value_marker_and_loss(recorded):
     assert markers_in(blocks) == [(270, "7")]
 
 
-async def test_ant_neuro_needs_a_scale_and_has_a_trigger_input(recorded):
+async def test_ant_neuro_is_in_volts_and_has_a_trigger_input(recorded):
     settings = recorded(range(300), "ANT_NEURO_EE_411_BOARD", 2**32, other_channels=([40, 41], 3))
-    with pytest.raises(ValidationError, match="uv_per_unit"):
-        amplifier(**settings)
-    async with amplifier(**settings, uv_per_unit=2, channels=list("ABCDEFGH")) as board:
+    async with amplifier(**settings, channels=list("ABCDEFGH")) as board:
         blocks = await read_until(board, 300)
-    np.testing.assert_array_equal(joined(blocks), 2 * ramp(0, 300, 8))
+    np.testing.assert_allclose(joined(blocks), 1e6 * ramp(0, 300, 8), rtol=1e-6)
     assert markers_in(blocks) == [(40, "3")]
+
+
+@pytest.mark.parametrize(
+    ("name", "eeg", "muscles", "expected"),
+    [
+        ("ANT_NEURO_EE_511_BOARD", 24, None, {f"EMG {n}": 23 + n for n in (1, 2, 3, 4)}),
+        ("ANT_NEURO_EE_214_BOARD", 32, {"thumb": 24, "FDI": 2}, {"thumb": 55, "FDI": 33}),
+        ("ANT_NEURO_EE_214_BOARD", 32, {}, {}),
+        ("ANT_NEURO_EE_410_BOARD", 0, {"FDI": 3}, {"FDI": 2}),
+    ],
+)
+async def test_a_boards_muscles_follow_its_eeg(recorded, name, eeg, muscles, expected):
+    settings = recorded(range(20), name, 2**32) | {"channels": [f"E{n}" for n in range(eeg)]}
+    async with amplifier(**settings, muscles=muscles, uv_per_unit=1) as board:
+        samples = joined(await read_until(board, 20))
+    assert board.info.muscles == tuple(expected)
+    np.testing.assert_array_equal(samples, ramp(0, 20, 56)[:, [*range(eeg), *expected.values()]])
+
+
+def test_brainflow_is_given_as_long_to_search_as_a_ganglion_takes():
+    ganglion = driver("amplifier", {"driver": "brainflow", "board": "ganglion"})
+    assert ganglion._parameters()["timeout"] == 15
 
 
 async def test_a_board_that_does_not_count_its_samples_says_so(recorded):
@@ -111,8 +134,10 @@ async def test_a_board_that_does_not_count_its_samples_says_so(recorded):
     ("settings", "message"),
     [
         ({"master_board": "cytn"}, "no board 'cytn'.*"),
+        ({"master_board": -1}, "no board .-1"),
         ({"master_board": "ganglion"}, "4 EEG channels, and 0 names"),
-        ({"master_board": "emotibit"}, "no EEG channels"),
+        ({"master_board": "emotibit"}, "no EEG, EMG"),
+        ({"muscles": {"FDI": 1}}, "0 inputs for EMG alone"),
         ({"trigger_row": 3}, "uses for EEG"),
         ({"file": "missing.tsv"}, "no file"),
     ],
@@ -129,7 +154,7 @@ async def test_without_the_extra_the_error_says_how_to_get_it(monkeypatch):
     assert "pip install brainflow" in raised.value.hint
 
 
-@pytest.mark.parametrize("board", ["STREAMING_BOARD", "streaming", -1, "playback-file"])
+@pytest.mark.parametrize("board", ["STREAMING_BOARD", "streaming", "playback-file"])
 def test_boards_that_are_refused(board):
     with pytest.raises(ValidationError):
         amplifier(board=board)
@@ -183,7 +208,7 @@ def test_a_trace_replays_without_the_library(recorded, tmp_path, monkeypatch, cl
 def test_any_description_is_refused_or_has_its_rows(description):
     with contextlib.suppress(ValueError):
         layout = codec.Layout.decode(description)
-        assert max(*layout.eeg_rows, layout.counter_row) < layout.rows
+        assert max(*layout.signal_rows, layout.counter_row) < layout.rows
 
 
 @pytest.mark.parametrize("counter", [np.nan, np.inf, -1, 256, 0.5])

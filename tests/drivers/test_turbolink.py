@@ -118,6 +118,35 @@ async def test_a_packet_that_cannot_be_trusted_ends_the_stream(bench, datagram, 
             await amplifier.read()
 
 
+def numbered(eeg_channels, samples=1):
+    """A packet in which each EEG channel holds its own number."""
+    values = np.arange(-7, eeg_channels + 1, dtype="<f4").tobytes()
+    return GOLDEN[:12] + samples * values
+
+
+@pytest.mark.parametrize("sent", [32, 64])
+async def test_a_rig_picks_some_channels_of_whole_modules(bench, sent):
+    async with opened(bench, numbered(sent), channels={"C3": 32, "Cz": 5}) as (amplifier, _):
+        assert (await amplifier.read()).samples.tolist() == [[32, 5]]
+    assert amplifier.info.channels == ("C3", "Cz")
+
+
+@pytest.mark.parametrize(
+    ("datagram", "channels", "message"),
+    [
+        (numbered(32), ["C3", "Cz"], "pick some by number"),
+        (numbered(32), {"C3": 33}, "no EEG channel 33"),
+        (numbered(32, samples=5), {"C3": 1}, "one sample a packet"),
+        (numbered(32) * 5, {"C3": 1}, "one sample a packet"),
+    ],
+    ids=["unnumbered", "beyond", "five under one head", "five whole"],
+)
+async def test_no_channel_and_no_layout_is_guessed(bench, datagram, channels, message):
+    with pytest.raises(DeviceProtocolError, match=message):
+        async with opened(bench, datagram, channels=channels):
+            pass
+
+
 async def test_silence_names_the_address(bench):
     unit = bench.add("turbolink")
     with pytest.raises(DeviceTimeoutError, match=f"to {unit.address} within"):

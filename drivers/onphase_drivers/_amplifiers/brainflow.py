@@ -6,7 +6,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, PositiveInt, field_validator, model_validator
 
 from onphase.devices import (
     DeviceContext,
@@ -35,6 +35,8 @@ class BrainFlowSettings(StreamSettings):
     """The `[amplifier]` table of `driver = "brainflow"`."""
 
     board: str = Field(min_length=1)
+    connect_timeout_s: float = Field(default=15.0, gt=0, le=600)
+    """It is also how long BrainFlow searches for a board, for which a Ganglion takes 15 s."""
     serial_port: str = ""
     mac_address: str = ""
     ip_address: str = ""
@@ -49,6 +51,8 @@ class BrainFlowSettings(StreamSettings):
     """Texts for `config_board`, which are sent before the stream starts."""
     channels: tuple[str, ...] | None = None
     """A name for each EEG row, in place of BrainFlow's."""
+    muscles: dict[str, PositiveInt] | None = None
+    """The EMG inputs to deliver: a name for each, and its number from 1. By default, all."""
     sfreq: float | None = Field(default=None, gt=0, le=MAX_SFREQ)
     """The rate, if a command changes it. BrainFlow knows only a board's usual one."""
     uv_per_unit: float | None = Field(default=None, gt=0)
@@ -70,11 +74,9 @@ class BrainFlowSettings(StreamSettings):
                 f"the board '{codec.PLAYBACK}' needs 'file' and 'master_board', and no other "
                 "takes them"
             )
-        if self.source.startswith(codec.ANT_NEURO) and self.uv_per_unit is None:
-            raise ValueError("BrainFlow does not scale ANT Neuro's values, so set 'uv_per_unit'")
-        names = [name.casefold() for name in self.channels or ()]
+        names = [name.casefold() for name in (*(self.channels or ()), *(self.muscles or ()))]
         if "" in names or len(set(names)) < len(names):
-            raise ValueError("each of 'channels' needs a name of its own")
+            raise ValueError("each of 'channels' and 'muscles' needs a name of its own")
         return self
 
     @property
@@ -131,6 +133,7 @@ class BrainFlowAmplifier(ThreadedAmplifier):
         self._name = f"BrainFlow {settings.board}"
         wrap = settings.counter_wrap
         self._wrap = codec.counter_wrap(settings.source) if wrap is None else wrap
+        self._uv_per_unit = settings.uv_per_unit or codec.uv_per_unit(settings.source)
         self._triggers = TriggerDecoder()
         self._last_counter: float | None = None
         self._last_index = -1
@@ -204,12 +207,30 @@ class BrainFlowAmplifier(ThreadedAmplifier):
         if len(names) != len(layout.eeg_rows):
             raise UsageError(
                 f"{self._name} has {len(layout.eeg_rows)} EEG channels, and {len(names)} names.",
-                "Name each in 'channels', in the board's order.",
+                "Name each in 'channels', in the board's order. EMG inputs go in 'muscles'.",
             )
+        # Each channel's name, kind and row.
+        picked = [(name, "eeg", row) for name, row in zip(names, layout.eeg_rows, strict=True)]
+        for kind, rows in layout.body_rows.items():
+            numbers = {f"{kind.upper()} {number}": number for number in range(1, len(rows) + 1)}
+            if kind == "emg" and given.muscles is not None:
+                numbers = given.muscles
+            if max(numbers.values(), default=0) > len(rows):
+                raise UsageError(
+                    f"{self._name} has {len(rows)} inputs for EMG alone, and 'muscles' asks for "
+                    f"number {max(numbers.values())}.",
+                    "A muscle on an EEG input is named in 'channels'.",
+                )
+            picked += [(name, kind, rows[number - 1]) for name, number in numbers.items()]
+        if not picked:
+            raise UsageError(f"With no 'muscles', {self._name} has no channels.")
+        names, kinds, self._rows = zip(*picked, strict=True)
         row = self._trigger_row = given.trigger_row_in(layout)
-        if row is not None and (row >= layout.rows or row in layout.eeg_rows):
-            raise UsageError(f"'trigger_row' is {row}, which {self._name} lacks or uses for EEG.")
-        self._describe_stream(self._name, names, given.sfreq or layout.sfreq)
+        if row is not None and (row >= layout.rows or row in layout.signal_rows):
+            raise UsageError(
+                f"'trigger_row' is {row}, which {self._name} lacks or uses for EEG or EMG."
+            )
+        self._describe_stream(self._name, names, given.sfreq or layout.sfreq, kinds=kinds)
 
     def _receive(self) -> None:
         data, arrived_at = Wire.of(self).receive(lambda: self._live().read())
@@ -222,10 +243,10 @@ class BrainFlowAmplifier(ThreadedAmplifier):
         if self._trigger_row is not None:
             for row, code in self._triggers.decode(table[:, self._trigger_row]):
                 self._post_marker(indices[row], str(code))
-        eeg = (table[:, layout.eeg_rows] * (self.settings.uv_per_unit or 1)).astype(np.float32)
+        samples = (table[:, self._rows] * self._uv_per_unit).astype(np.float32)
         after_gaps = np.flatnonzero(steps[1:] > 1) + 1
         for start, stop in itertools.pairwise([0, *after_gaps.tolist(), len(table)]):
-            self._post(eeg[start:stop], indices[start], arrived_at)
+            self._post(samples[start:stop], indices[start], arrived_at)
         self._last_index = indices[-1]
         self._last_arrival = arrived_at
 

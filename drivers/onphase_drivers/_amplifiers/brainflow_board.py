@@ -11,6 +11,7 @@ from onphase.devices import DeviceUnavailableError, UsageError
 from onphase_drivers.codecs.brainflow import board_name
 
 _POLL_S = 0.001
+_INSTALL_HINT = 'Run: pip install brainflow. On Python 3.11 it also needs "setuptools<81".'
 
 
 class Board:
@@ -37,7 +38,7 @@ class Board:
                 board_shim.BoardShim.disable_board_logger()
         except (ImportError, OSError) as error:
             raise DeviceUnavailableError(
-                f"BrainFlow cannot be loaded: {error}.", "Run: pip install brainflow"
+                f"BrainFlow cannot be loaded: {error}.", _INSTALL_HINT
             ) from error
         ids = {board_name(board.name): board.value for board in board_shim.BoardIds}
         del ids["no"]  # This is BrainFlow's NO_BOARD.

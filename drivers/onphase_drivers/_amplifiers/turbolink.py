@@ -3,7 +3,7 @@
 from typing import Annotated, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, PositiveInt, model_validator
 
 from onphase.devices import (
     DeviceContext,
@@ -26,8 +26,8 @@ _PORT_HINT = (
     "program may hold the port."
 )
 _PACKET_HINT = (
-    "Name every EEG channel in 'channels', and set the TurboLink to one sample a packet. If "
-    "something else sends to this port, set 'unit_host'."
+    "Name every EEG channel in 'channels', or pick some by number, as in { C3 = 5 }. Set the "
+    "TurboLink to one sample a packet. If something else sends to this port, set 'unit_host'."
 )
 
 
@@ -39,8 +39,10 @@ class TurboLinkSettings(StreamSettings):
     listen_port: int = Field(ge=1, le=65535)
     unit_host: str | None = None
     """The TurboLink's address. Other senders are then ignored."""
-    channels: tuple[str, ...] = Field(min_length=1, max_length=MAX_CHANNELS)
-    """No packet holds names. These are all the EEG channels, in the order sent."""
+    channels: tuple[str, ...] | dict[str, PositiveInt] = Field(
+        min_length=1, max_length=MAX_CHANNELS
+    )
+    """No packet holds names. All EEG channels in order, or some with their numbers from 1."""
     sfreq: float = Field(gt=0, le=100_000)
     """No packet holds the rate either."""
     aux: dict[str, Annotated[int, Field(ge=1, le=codec.AUX_INPUTS)]] = Field(default_factory=dict)
@@ -51,7 +53,21 @@ class TurboLinkSettings(StreamSettings):
         names = [name.casefold() for name in (*self.channels, *self.aux)]
         if "" in names or len(set(names)) < len(names):
             raise ValueError("each of 'channels' and 'aux' needs a name of its own")
+        if len(set(self.eeg_numbers)) < len(self.channels):
+            raise ValueError("each of 'channels' needs a number of its own")
         return self
+
+    @property
+    def eeg_numbers(self) -> list[int]:
+        """The number of each of `channels` in a packet, from 1."""
+        if isinstance(self.channels, dict):
+            return list(self.channels.values())
+        return list(range(1, len(self.channels) + 1))
+
+    def decode(self, datagram: bytes) -> codec.Sample:
+        """The sample in a `datagram`. Raises `ValueError` unless it has these channels."""
+        picks = isinstance(self.channels, dict)
+        return codec.decode(datagram, codec.channels_in(datagram) if picks else len(self.channels))
 
 
 class TurboLinkFormat(WireFormat):
@@ -59,7 +75,7 @@ class TurboLinkFormat(WireFormat):
 
     def describe(self, data: bytes, *, sent: bool, channel: str) -> list[str]:
         try:
-            sample = codec.decode(data, len(self.settings.channels))
+            sample = self.settings.decode(data)
         except ValueError as error:
             return [Undecoded(error)]
         return [", ".join([f"sample {sample.counter}", *codec.bit_labels(sample.trigger_bits)])]
@@ -79,7 +95,8 @@ class TurboLinkAmplifier(ThreadedAmplifier):
     def __init__(self, settings: TurboLinkSettings, context: DeviceContext) -> None:
         super().__init__(settings, context)
         self._port: UdpPort | None = None
-        eeg = range(codec.AUX_INPUTS, codec.AUX_INPUTS + len(settings.channels))
+        eeg = [codec.AUX_INPUTS + number - 1 for number in settings.eeg_numbers]
+        self._last_column = max(eeg)
         self._columns = np.array([[*eeg, *(number - 1 for number in settings.aux.values())]])
         self._last: codec.Sample | None = None
         self._last_index = -1
@@ -115,7 +132,9 @@ class TurboLinkAmplifier(ThreadedAmplifier):
         if not datagram:
             return
         try:
-            sample = codec.decode(datagram, len(self.settings.channels))
+            sample = self.settings.decode(datagram)
+            if len(sample.values) <= self._last_column:
+                raise ValueError(f"it has no EEG channel {max(self.settings.eeg_numbers)}")
         except ValueError as error:
             head = quote_bytes(datagram[: codec.SAMPLES_AT])
             raise DeviceProtocolError(

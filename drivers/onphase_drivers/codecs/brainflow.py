@@ -16,6 +16,11 @@ ANT_NEURO = "ant-neuro-"
 _COUNTER_WRAPS = {SYNTHETIC: 256, "cyton": 256, "unicorn": 2**32}
 
 
+def uv_per_unit(board: str) -> float:
+    """BrainFlow passes on ANT Neuro's volts as they are, and gives other boards in microvolts."""
+    return 1e6 if board.startswith(ANT_NEURO) else 1.0
+
+
 def board_name(name: str) -> str:
     """One spelling of a board: BrainFlow's `CYTON_DAISY_BOARD` is `cyton-daisy`."""
     return name.strip().lower().replace("_", "-").replace("-board", "")
@@ -37,16 +42,24 @@ class Layout:
     """Empty for a board whose electrodes have no fixed places."""
     counter_row: int
     other_rows: tuple[int, ...]
+    body_rows: dict[str, tuple[int, ...]]
+    """The rows of `emg`, `eog` and `ecg`, without those that may as well be EEG."""
 
     @classmethod
     def decode(cls, description: bytes) -> Self:
         """Read the JSON of `BoardShim.get_board_descr`.
 
         Raises:
-            ValueError: If it describes no board with EEG.
+            ValueError: If it describes no board with any of those signals.
         """
         try:
             board = json.loads(description)
+            taken = set(board.get("eeg_channels", ()))
+            body_rows = {}
+            for kind in ("emg", "eog", "ecg"):
+                rows = map(int, board.get(f"{kind}_channels", ()))
+                body_rows[kind] = tuple(row for row in rows if row not in taken)
+                taken.update(body_rows[kind])
             layout = cls(
                 float(board["sampling_rate"]),
                 int(board["num_rows"]),
@@ -54,15 +67,21 @@ class Layout:
                 tuple(filter(None, board.get("eeg_names", "").split(","))),
                 int(board["package_num_channel"]),
                 tuple(map(int, board.get("other_channels", ()))),
+                body_rows,
             )
         except (AttributeError, KeyError, OverflowError, TypeError) as error:
             raise ValueError(f"its description is incomplete ({error})") from error
-        if not layout.eeg_rows:
-            raise ValueError("it has no EEG channels")
-        used = (*layout.eeg_rows, layout.counter_row, *layout.other_rows)
+        if not layout.signal_rows:
+            raise ValueError("it has no EEG, EMG, EOG or ECG channels")
+        used = (*layout.signal_rows, layout.counter_row, *layout.other_rows)
         if not (0 < layout.sfreq < np.inf and min(used) >= 0 and max(used) < layout.rows):
             raise ValueError("its description contradicts itself")
         return layout
+
+    @property
+    def signal_rows(self) -> tuple[int, ...]:
+        """The rows of all its electrodes."""
+        return (*self.eeg_rows, *(row for rows in self.body_rows.values() for row in rows))
 
     def table(self, data: bytes) -> NDArray[np.float64]:
         """Samples, shaped (samples, rows), from their little-endian doubles.

@@ -8,6 +8,9 @@ from numpy.typing import NDArray
 
 TOKEN = 0x50
 AUX_INPUTS = 8
+MODULE_CHANNELS = 32
+"""A packet has every channel of each EEG module, whether or not it is in use."""
+MAX_EEG_CHANNELS = 160
 COUNTER_WRAP = 2**32
 SAMPLES_AT = 12
 """Where the values begin, after the token, the counter and the trigger bits."""
@@ -29,6 +32,18 @@ class Sample(NamedTuple):
 def packet_bytes(eeg_channels: int) -> int:
     """The length of a packet with that many EEG channels."""
     return SAMPLES_AT + 4 * (AUX_INPUTS + eeg_channels)
+
+
+def channels_in(datagram: bytes) -> int:
+    """How many EEG channels a packet has.
+
+    Raises:
+        ValueError: If its length is not that of one sample of whole modules.
+    """
+    for count in range(MODULE_CHANNELS, MAX_EEG_CHANNELS + 1, MODULE_CHANNELS):
+        if len(datagram) == packet_bytes(count):
+            return count
+    raise ValueError(f"{len(datagram)} bytes are not one sample of a multiple of 32 channels")
 
 
 def encode(sample: Sample, *, big_endian: bool = False) -> bytes:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from onphase.devices import Marker, Samples, Settings
+from onphase.devices import Marker, Samples, Settings, UsageError
 from onphase_drivers.codecs import turbolink as codec
 from onphase_sim.emulators._amplifier import DRY, PULSE, AmplifierEmulator
 from onphase_sim.emulators._emulator import LOOPBACK, Wiring
@@ -24,7 +24,7 @@ class TurboLinkBoxSettings(Settings):
 
 
 class TurboLinkEmulator(AmplifierEmulator):
-    """A TurboLink, sending each sample in a UDP packet. Its AUX inputs read zero."""
+    """A TurboLink, sending each sample in a UDP packet. Unused inputs read zero."""
 
     settings_model = TurboLinkBoxSettings
     labels = MappingProxyType({PULSE: "bit 1", DRY: "bit 0"})
@@ -33,7 +33,13 @@ class TurboLinkEmulator(AmplifierEmulator):
         super().__init__(settings, wiring, 1 / wiring.amplifier.sfreq)
         self._socket: socket.socket | None = None
         self._target_port = settings.target_port
-        self._values = np.zeros(codec.AUX_INPUTS + len(self.info.channels), np.float32)
+        count = len(self.info.channels)
+        if count > codec.MAX_EEG_CHANNELS:
+            raise UsageError(
+                f"A TurboLink has up to {codec.MAX_EEG_CHANNELS} channels, not {count}."
+            )
+        unused = -count % codec.MODULE_CHANNELS
+        self._values = np.zeros(codec.AUX_INPUTS + count + unused, np.float32)
 
     async def start(self) -> None:
         self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
@@ -57,7 +63,7 @@ class TurboLinkEmulator(AmplifierEmulator):
             "listen_host": LOOPBACK,
             "listen_port": self._target_port,
             "unit_host": LOOPBACK,
-            "channels": list(self.info.channels),
+            "channels": {name: number for number, name in enumerate(self.info.channels, 1)},
             "sfreq": self.info.sfreq,
             **self._range(),
         }
@@ -65,7 +71,7 @@ class TurboLinkEmulator(AmplifierEmulator):
     def _send(self, samples: Samples, first_index: int, markers: list[Marker]) -> None:
         if self._socket is None:
             return
-        self._values[codec.AUX_INPUTS :] = samples[0]
+        self._values[codec.AUX_INPUTS :][: samples.shape[1]] = samples[0]
         counter = (self.settings.first_counter + first_index) % codec.COUNTER_WRAP
         bits = sum({_BITS[marker.label] for marker in markers})
         sample = codec.Sample(counter, bits, self._values)
