@@ -1,7 +1,7 @@
 """A driver for an imaginary amplifier that sends lines of text over TCP.
 
 Its first line is the rate and the channels' names. Each later one is a sample: its number, and then
-microvolts.
+microvolts. A marker is M, the number of its sample, and its label.
 """
 
 import numpy as np
@@ -50,11 +50,15 @@ class TextAmplifier(ThreadedAmplifier):
         for line in lines:
             try:
                 number, *values = line.split()
+                if number == b"M":
+                    if self._first_number is not None:
+                        self._post_marker(int(values[0]) - self._first_number, values[1].decode())
+                    continue
                 sample = np.array(values, np.float32).reshape(1, len(self.info.channels))
                 if self._first_number is None:
                     self._first_number = int(number)
                 self._post(sample, int(number) - self._first_number, arrived_at)
-            except ValueError as error:
+            except (ValueError, IndexError) as error:
                 raise DeviceProtocolError(f"TextAmp sent {quote_bytes(line)}.") from error
 
     def _disconnect(self) -> None:

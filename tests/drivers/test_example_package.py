@@ -19,7 +19,7 @@ def test_the_guide_shows_the_examples_own_code():
     sources = "".join(path.read_text("utf-8") for path in EXAMPLE.rglob("*.py"))
     guide = (ROOT / "docs" / "writing-a-driver.md").read_text("utf-8")
     blocks = re.findall(r"```python\n(.*?)```", guide, re.DOTALL)
-    assert len(blocks) == 5
+    assert len(blocks) == 6
     assert all(block in sources for block in blocks)
     assert all(len(path.read_text("utf-8").splitlines()) < 100 for path in EXAMPLE.glob("*.py"))
 

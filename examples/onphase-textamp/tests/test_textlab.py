@@ -13,7 +13,7 @@ from onphase_sim.emulators import VirtualLab
 
 @pytest.fixture(scope="module")
 def lab():
-    with VirtualLab("rda", "textstim", "textbox") as lab:
+    with VirtualLab("textamp", "textstim", "textbox") as lab:
         yield lab
 
 
@@ -43,7 +43,7 @@ def test_an_edge_fires_a_pulse_and_the_trace_replays(lab, tmp_path):
             return markers
 
     rig = Rig.build(load_rig(lab.rig, {"trigger.max_lateness_s": 1}))
-    with tracing(rig, tmp_path / "wire.jsonl"):
+    with tracing(rig, tmp_path / "wire.jsonl", samples=True):
         (marker,) = asyncio.run(fire())
     assert marker.label == rig.config.loopback.pulse
     assert set(replay_trace(tmp_path / "wire.jsonl")) == {"amplifier", "stimulator", "trigger"}

@@ -135,7 +135,7 @@ class Lab:
         if self._settings.emg:
             own_s = self._settings.emg.true_latency()["amplifier_s"]
             latency["emg_s"] = own_s + first["emg"].latency_s
-            if self._settings.emg.pulse_marker:
+            if self._settings.emg.pulse_marker and PULSE in first["emg"].labels:
                 loopback["emg"] = first["emg"].labels[PULSE]
         return {
             "description": f"A virtual lab: {', '.join(self.emulators)}",
