@@ -1,9 +1,8 @@
 """Muscles on a second amplifier, from the run to the export, against the simulator's truth."""
 
-import gzip
-import json
 import re
 import shutil
+from datetime import datetime
 
 import mne
 import numpy as np
@@ -14,6 +13,7 @@ import onphase
 from onphase import analysis
 from onphase.devices import AmplifierInfo, UsageError
 from onphase.devices._rig import _as_second
+from onphase.recording._tables import read_table
 from support.hand import true_sizes_uv, two_amplifiers
 
 BLOCK = {"site": "C3", "timing": "open-loop", "trains": 6, "pause_s": 1.5, "measure": "mep"}
@@ -74,14 +74,22 @@ def test_an_export_has_the_muscles_at_their_own_rate(timed_by_the_clocks, form, 
     assert sizes_uv == pytest.approx(true_sizes_uv(timed_by_the_clocks), rel=0.03, abs=15)
 
 
-def test_bids_has_them_as_a_physiological_recording(timed_by_the_clocks, tmp_path):
-    folder = onphase.export(timed_by_the_clocks, tmp_path).parent
-    (table,) = folder.glob("*_recording-emg_physio.tsv.gz")
-    described = json.loads(next(folder.glob("*_physio.json")).read_text("utf-8"))
-    rows = np.loadtxt(gzip.decompress(table.read_bytes()).splitlines())
-    onsets_s = described["StartTime"] + np.flatnonzero(rows[:, 1] == 1) / 2222
-    assert described["Columns"] == ["FDI", "trigger"]
-    assert onsets_s == pytest.approx([each.onset for each in timed_by_the_clocks.events], abs=0.015)
+def test_bids_has_them_as_its_datatype_emg(timed_by_the_clocks, tmp_path):
+    run = timed_by_the_clocks
+    subject = onphase.export(run, tmp_path).parents[1]
+    (file,) = subject.glob("emg/*_emg.bdf")
+    raw = mne.io.read_raw_bdf(file, verbose="error")
+    recorded = run.emg()[0].read()
+    assert (raw.ch_names, raw.info["sfreq"]) == (["FDI"], 2222)
+    np.testing.assert_allclose(1e6 * raw.get_data().T[: len(recorded)], recorded, atol=0.05)
+    sizes_uv = [row["amplitude_uv"] for row in analysis.mep(file).tables["meps"]]
+    assert sizes_uv == pytest.approx(true_sizes_uv(run), rel=0.03, abs=15)
+    scans = read_table(next(subject.glob("*_scans.tsv")), ["acq_time"])
+    eeg_at, emg_at = (datetime.fromisoformat(row.cells["acq_time"]) for row in scans)
+    rows = read_table(next(subject.glob("emg/*_events.tsv")), ["onset"])
+    onsets_s = np.array([row.number("onset") for row in rows if row.cells["trial_type"] == "pulse"])
+    onsets_s += (emg_at - eeg_at).total_seconds()
+    assert onsets_s == pytest.approx([each.onset for each in run.events], abs=0.015)
 
 
 def test_a_crashed_run_keeps_its_responses(timed_by_the_clocks, tmp_path):

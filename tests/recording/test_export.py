@@ -149,6 +149,73 @@ def test_bids_claims_only_what_is_true(run, tasked, cli):
         assert (sidecar["EEGReference"], sidecar["HardwareFilters"]) == ("n/a", "n/a")
 
 
+@pytest.fixture(scope="module")
+def hunt(tmp_path_factory):
+    """An open-loop hunt, with a navigator and a second amplifier."""
+    emg = {"driver": "sim-emg", "sfreq": 2000}
+    settings = {"rig.emg": emg, "rig.latency.emg_s": 0.001, "rig.navigator.driver": "sim"}
+    out = tmp_path_factory.mktemp("hunt")
+    return onphase.run(
+        "threshold", settings=settings | {"blocks.trains": 12}, out=out, report=False
+    )
+
+
+def stimulation_in(header):
+    return json.loads(header.with_suffix(".json").read_text("utf-8"))[
+        "TranscranialMagneticStimulation"
+    ]
+
+
+def test_a_sidecar_has_the_stimulation_that_was_given_and_no_unused_setting(run, hunt, tmp_path):
+    facts = stimulation_in(onphase.export(hunt, tmp_path / "hunt"))
+    (block,) = facts["Blocks"]
+    assert not {"PhaseEstimator", "TargetWeights", "TargetBandHz"} & facts.keys()
+    assert not {"intensity_pct_mt", "target_phase_deg", "frequency_hz", "burst_hz"} & block.keys()
+    assert block["intensity_pct"] == sorted({event.intensity_pct for event in hunt.events})
+    assert (block["timing"], block["policy"]) == ("open-loop", "threshold")
+    stopped = dataclasses.replace(run, events=run.events[:20])
+    facts = stimulation_in(onphase.export(stopped, tmp_path / "stopped"))
+    assert (facts["PulsesDelivered"], facts["Blocks"][0]["trains"]) == (20, 1)
+
+
+def test_a_sidecar_has_each_conditions_own_phase(tmp_path):
+    settings = {"blocks.trains": 4, "calibration.duration_s": 20, "targeting.estimator": "ar"}
+    made = onphase.run(
+        "mu-phase", rig="sim-motor", settings=settings, out=tmp_path / "run", report=False
+    )
+    facts = stimulation_in(onphase.export(made, tmp_path / "study"))
+    phases = {
+        each["name"]: each.get("target_phase_deg") for each in facts["Blocks"][0]["conditions"]
+    }
+    assert (phases["peak"], phases["trough"], facts["PhaseEstimator"]) == (0, 180, "ar")
+
+
+def test_each_column_has_a_description_of_its_own_and_its_unit(hunt, tmp_path):
+    table = next(onphase.export(hunt, tmp_path).parent.glob("*_events.tsv"))
+    columns = json.loads(table.with_suffix(".json").read_text("utf-8"))
+    assert list(columns) == table.read_text("utf-8").splitlines()[0].split("\t")
+    assert len({each["Description"] for each in columns.values()}) == len(columns)
+    units = {"mep_uv": "uV", "mep_latency_s": "s", "coil_offset_mm": "mm", "data_age_s": "s"}
+    units |= {"expected_error_deg": "degrees", "intensity_pct": "%", "train": None}
+    assert {name: columns[name].get("Units") for name in units} == units
+
+
+def test_bdf_takes_any_rate_name_and_value_of_a_second_amplifier(hunt, tmp_path, monkeypatch):
+    samples = np.zeros((3000, 2), np.float32)
+    samples[:, 0] = np.arange(3000)
+    samples[100:110, 0] = np.nan
+    names = ["Daumenballen, größer", "flat"]
+    emg = LoadedRecording(hunt.path, names, ["emg", "emg"], 20000 / 9, samples)
+    monkeypatch.setattr(type(hunt), "emg", lambda _: (emg, []))
+    (file,) = onphase.export(hunt, tmp_path).parents[1].glob("emg/*.bdf")
+    raw = mne.io.read_raw_bdf(file, verbose="error")
+    samples[100:110, 0] = 99
+    np.testing.assert_allclose(1e6 * raw.get_data().T[:3000], samples, atol=0.001)
+    assert raw.info["sfreq"] == pytest.approx(20000 / 9)
+    assert raw.time_as_index(raw.annotations.onset, use_rounding=True).tolist() == [100, 3000]
+    assert names[0] in next(file.parent.glob("*_channels.tsv")).read_text("utf-8")
+
+
 def test_two_people_never_become_one_subject(run, tmp_path):
     def export(person, session, **options):
         own = dataclasses.replace(run, summary=run.summary | {"person": person})
@@ -166,15 +233,20 @@ def test_two_people_never_become_one_subject(run, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_bids_validator_finds_no_error(run, tasked, tmp_path):
+def test_the_bids_validator_finds_no_error(run, tasked, hunt, tmp_path):
     study = tmp_path / "study"
     onphase.export(run, study, session="1", run_number=1)
+    onphase.export(
+        dataclasses.replace(hunt, summary=hunt.summary | {"person": "P-7"}), study, session="1"
+    )
     onphase.export(run, study, session="1", run_number=2)
     onphase.export(tasked, study, session="1", subject="Иван", task="cued")
     onphase.export(Path(__file__).parents[1] / "compat/v1/run", study, session="1", subject="old")
     report = validate(study, tmp_path)
     assert [each for each in report["issues"]["issues"] if each["severity"] == "error"] == []
     assert len(report["summary"]["subjects"]) == 3
+    assert "emg" in report["summary"]["dataTypes"]
+    assert "emg/" in next(study.rglob("sub-P7*_scans.tsv")).read_text("utf-8")
     next(study.rglob("*_eeg.json")).write_text("{}")
     assert any(
         each["severity"] == "error" for each in validate(study, tmp_path)["issues"]["issues"]

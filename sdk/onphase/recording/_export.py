@@ -56,11 +56,12 @@ def export(
     )
     conditions = condition_markers(run.events)
     if format == "bids":
-        from onphase.recording._export_bids import add_emg, write_bids
+        from onphase.recording._export_bids import write_bids
+        from onphase.recording._export_emg import add_emg
 
         header = write_bids(run, recording, out, subject, session, task, run_number)
-        if emg:
-            add_emg(run, emg, header)
+        if emg and emg.n_samples:
+            add_emg(run, emg, emg_events, out, header)
         return header
     require_unused(out)
     out.mkdir(parents=True, exist_ok=True)

@@ -1,58 +1,30 @@
 """Writing a run into a BIDS dataset: mne-bids lays it out, and the run's own facts fill it in."""
 
-import gzip
 import hashlib
 import json
 import re
 import tempfile
 import unicodedata
-from collections import defaultdict
+import warnings
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import mne
-import numpy as np
 
 from onphase._core.errors import InputError, UsageError
 from onphase._core.text import read_text
 from onphase.recording._conditions import condition_markers
-from onphase.recording._events import Event
-from onphase.recording._export_brainvision import CODES, placed, write_brainvision
+from onphase.recording._export_brainvision import write_brainvision
+from onphase.recording._export_events import write_events, write_json
 from onphase.recording._provenance import amplifier_facts, describe_origin, stimulation_facts
-from onphase.recording._recorder import EMG_STREAM, SESSION_FILE
 from onphase.recording._recording import VOLTAGE_KINDS, Recording
 from onphase.recording._run import Run
 from onphase.recording._tables import write_table
 from onphase.recording._to_mne import mne_kinds, standard_places
-from onphase.recording._xdf_streams import index_xdf
 
 _REGISTER = Path("code", "onphase-subjects.json")
 _TYPES = {"stim": "TRIG", **{kind: kind.upper() for kind in VOLTAGE_KINDS}}
-_COLUMNS: dict[str, dict[str, str]] = {
-    "train": {"Description": "The train's number in the run"},
-    "pulse": {"Description": "The pulse's number in its train"},
-    "block": {"Description": "The block's number in the protocol"},
-    "condition": {"Description": "The name of the trial's condition"},
-    "target_phase_deg": {
-        "Description": "The phase at which the train was to begin: 0 is the peak",
-        "Units": "degrees",
-    },
-    "amplitude_uv": {"Description": "The rhythm's amplitude at the trigger", "Units": "uV"},
-    "outcome": {"Description": "observed on a loopback line, or acknowledged by the trigger"},
-    "site": {"Description": "Where the coil was"},
-    "coil": {"Description": "Which coil it was"},
-    "intensity_pct": {"Description": "In percent of the stimulator's greatest output"},
-    "intensity_pct_mt": {"Description": "In percent of the motor threshold"},
-}
-_STANDARD_COLUMNS = {
-    "sample": {"Description": "The event's sample, counted from 0"},
-    "value": {"Description": "1 pulse, 2 sham, 3 dry, 4 gap, and from 5 the other markers"},
-    "trial_type": {
-        "Description": "pulse, sham, dry (a trigger without a pulse), gap (lost samples, filled "
-        "with the last value), or another marker's label after amplifier/ or task/"
-    },
-}
 
 
 def write_bids(
@@ -93,57 +65,24 @@ def write_bids(
         raw.set_channel_types(kinds, on_unit_change="ignore", verbose="error")
         if recording._started_at:
             raw.set_meas_date(recording._started_at.timestamp())
-        mne_bids.write_raw_bids(raw, target, verbose="error")
+        with warnings.catch_warnings():
+            # A dataset with EMG declares a later version of BIDS than mne-bids does.
+            warnings.filterwarnings("ignore", "Conflicting BIDSVersion")
+            mne_bids.write_raw_bids(raw, target, verbose="error")
     (root / _REGISTER).parent.mkdir(exist_ok=True)
-    _write_json(root / _REGISTER, register)
+    write_json(root / _REGISTER, register)
     stem = header.name.removesuffix("eeg.vhdr")
-    _write_events(run, recording, header.with_name(f"{stem}events.tsv"))
+    write_events(run.events, recording, header.with_name(f"{stem}events.tsv"))
     _write_channels(run, recording, header.with_name(f"{stem}channels.tsv"))
     _describe_recording(run, recording, task, header.with_suffix(".json"))
     if is_new:
         _describe_dataset(root)
     if not has_readme:
         _write_readme(root, origin, header)
-    elif (readme := root / "README").is_file() and _README in read_text(readme):
+    elif (readme := root / "README").is_file() and _ORIGINS in read_text(readme):
         with readme.open("a", encoding="utf-8") as file:
             file.write(f"- {header.stem}: {origin}\n")
     return header
-
-
-def add_emg(run: Run, emg: Recording, eeg_header: Path) -> None:
-    """Put a second amplifier's muscles beside a run's EEG, as a physiological recording.
-
-    Args:
-        run: The run.
-        emg: What that amplifier recorded.
-        eeg_header: The EEG's file in the dataset.
-    """
-    stem = eeg_header.name.removesuffix("eeg.vhdr") + "recording-emg_physio"
-    codes = np.zeros(emg.n_samples, np.uint8)
-    for at, marker in placed(emg):
-        if marker.label in CODES:
-            count = max(1, round(marker.duration_s * emg.sfreq))
-            codes[at : at + count] = CODES[marker.label]
-    with gzip.open(eeg_header.with_name(f"{stem}.tsv.gz"), "xt", newline="\n") as file:
-        start = 0
-        for chunk in emg.chunks():
-            rows = np.column_stack([chunk, codes[start : start + len(chunk)]])
-            np.savetxt(file, rows, "%.7g", "\t")
-            start += len(chunk)
-    stream = index_xdf(run.path / SESSION_FILE).streams[EMG_STREAM]
-    with (run.path / SESSION_FILE).open("rb") as session:
-        start_s = float(stream.decode(session, stream.chunks[0])[0][0]) if stream.chunks else 0.0
-    described = {
-        "SamplingFrequency": emg.sfreq,
-        "StartTime": start_s,
-        "Columns": [*emg.channels, "trigger"],
-        **{name: {"Units": "uV"} for name in emg.channels},
-        "trigger": {
-            "Description": "1 pulse, 2 sham, 3 dry, 4 lost samples. This amplifier has its own "
-            "clock, so take the pulses from here and their conditions from events.tsv, in order"
-        },
-    }
-    _write_json(eeg_header.with_name(f"{stem}.json"), described)
 
 
 def bids_label(name: str) -> str:
@@ -185,40 +124,6 @@ def _registered(root: Path, label: str, given: str | None, person: str | None) -
             raise UsageError(f"In {root}, sub-{label} is already someone else than {whose}.", hint)
     register[label] = {key: (known or {}).get(key) or value for key, value in own.items()}
     return register
-
-
-def _write_events(run: Run, recording: Recording, path: Path) -> None:
-    """A row for each marker. Those of pulses carry what the run knows of them."""
-    waiting: dict[tuple[str, int], list[Event]] = defaultdict(list)
-    for event in run.events:
-        if event.delivered and event.onset is not None:
-            waiting[event.trial_type, round(event.onset * recording.sfreq)].append(event)
-    markers = placed(recording)
-    others = sorted({each.label for _, each in markers} - set(CODES))
-    codes = CODES | {label: number for number, label in enumerate(others, len(CODES) + 1)}
-    rows = []
-    measured: dict[str, dict[str, str]] = {}
-    for at, marker in markers:
-        near = (waiting.get((marker.label, at + step)) for step in (0, -1, 1))
-        own = next((events.pop(0) for events in near if events), None)
-        values = dict(own.values) if own else {}
-        measured |= {
-            name: {"Description": "From a rule or a measure of the run"} for name in values
-        }
-        rows.append(
-            {
-                "onset": at / recording.sfreq,
-                "duration": marker.duration_s,
-                "trial_type": " ".join(marker.label.replace("\t", " ").splitlines()),
-                "value": codes[marker.label],
-                "sample": at,
-            }
-            | {name: getattr(own, name, None) for name in _COLUMNS}
-            | values
-        )
-    if rows:
-        write_table(path, rows)
-        _write_json(path.with_suffix(".json"), _STANDARD_COLUMNS | measured | _COLUMNS)
 
 
 def _write_channels(run: Run, recording: Recording, path: Path) -> None:
@@ -265,11 +170,11 @@ def _describe_recording(run: Run, recording: Recording, task: str, path: Path) -
         "HardwareFilters": filters or "n/a",
         "DataOrigin": describe_origin(run.summary),
         "Simulated": facts.is_simulated,
-        "TranscranialMagneticStimulation": stimulation_facts(run.summary),
+        "TranscranialMagneticStimulation": stimulation_facts(run.summary, run.events),
     }
     # What mne-bids took from the file's format, such as its maker, is not true of the amplifier.
     merged = json.loads(read_text(path)) | described
-    _write_json(path, {key: value for key, value in merged.items() if value is not None})
+    write_json(path, {key: value for key, value in merged.items() if value is not None})
 
 
 def _describe_dataset(root: Path) -> None:
@@ -279,23 +184,20 @@ def _describe_dataset(root: Path) -> None:
     described["Name"] = root.resolve().name
     made_by = {"Name": "onphase", "Version": metadata.version("onphase")}
     described["GeneratedBy"] = [made_by, *described.get("GeneratedBy", ())]
-    _write_json(path, described)
+    write_json(path, described)
 
 
-_README = """Closed-loop EEG-TMS, recorded and exported with onphase.
+_README = """EEG-TMS, recorded and exported with onphase.
 
 Each events.tsv lists the pulses, with their condition, target phase and intensity, and the
 amplifier's markers. Each eeg.json has the stimulation's settings. The electrodes' places were not
 measured. The files were laid out by MNE-BIDS (Appelhoff et al. 2019, doi:10.21105/joss.01896).
 
-Where each recording comes from:
-
 """
+_ORIGINS = "Where each recording comes from:\n\n"
 
 
 def _write_readme(root: Path, origin: str, header: Path) -> None:
-    (root / "README").write_text(f"{_README}- {header.stem}: {origin}\n", encoding="utf-8")
-
-
-def _write_json(path: Path, content: dict[str, Any]) -> None:
-    path.write_text(json.dumps(content, indent=4, ensure_ascii=False) + "\n", encoding="utf-8")
+    (root / "README").write_text(
+        f"{_README}{_ORIGINS}- {header.stem}: {origin}\n", encoding="utf-8"
+    )

@@ -1,8 +1,10 @@
 """What a run's summary says of where its data come from. Nothing else is assumed."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
+
+from onphase.recording._events import Event
 
 Summary = Mapping[str, Any]
 
@@ -10,6 +12,18 @@ Summary = Mapping[str, Any]
 _MAKERS = {"rda": "Brain Products", "turbolink": "Brain Products", "neurone": "Bittium"}
 _SIMULATED_CUT_OFF = 0.3  # of the rate, where the rig gives none
 _SIMULATED_MAINS_HZ = 50.0
+_SETTINGS_IF_GIVEN = (
+    "name",
+    "pair_interval_s",
+    "pause_s",
+    "pause_jitter_s",
+    "min_amplitude_uv",
+    "max_amplitude_uv",
+    "min_amplitude_percentile",
+    "max_amplitude_percentile",
+    "rule",
+    "rule_options",
+)
 
 
 @dataclass(frozen=True)
@@ -42,7 +56,8 @@ def amplifier_facts(summary: Summary) -> AmplifierFacts:
         )
     reference = amplifier.get("reference")
     if isinstance(reference, list):
-        reference = " and ".join(reference) + ", linked" * (len(reference) > 1) or "infinity"
+        names = " and ".join(reference) or "infinity"
+        reference = f"{names}, linked" if len(reference) > 1 else names
     mains_hz = rig.get("simulation", {}).get("electrodes", {}).get("mains_hz", _SIMULATED_MAINS_HZ)
     is_own = _source(summary) == "simulator"
     return AmplifierFacts(
@@ -72,24 +87,75 @@ def describe_origin(summary: Summary) -> str:
     return eeg
 
 
-def stimulation_facts(summary: Summary) -> dict[str, Any]:
-    """The stimulation's devices and settings. A blinded run's summary has no arm to give away."""
+def stimulation_facts(summary: Summary, events: Sequence[Event]) -> dict[str, Any]:
+    """The stimulation as it was delivered. A blinded run's files have no arm to give away."""
     protocol = summary.get("config", {}).get("protocol", {})
     devices = summary.get("devices", {})
-    target = summary.get("target") or {}
+    delivered = [event for event in events if event.delivered]
+    blocks = [
+        _block_facts(number, block, own)
+        for number, block in enumerate(protocol.get("blocks", ()), 1)
+        if (own := [event for event in delivered if event.block == number])
+    ]
+    has_phase = summary.get("blinding") or any(e.target_phase_deg is not None for e in delivered)
+    is_estimated = has_phase and summary.get("calibration")
+    has_target = has_phase or summary.get("calibration")
+    target = (summary.get("target") or {}) if has_target else {}
     facts = {
         "Stimulator": devices.get("stimulator"),
         "Trigger": devices.get("trigger"),
         "Protocol": protocol.get("name"),
         "Status": summary.get("status"),
-        "PulsesDelivered": 0 if summary.get("dry") else summary.get("pulses"),
-        "PhaseEstimator": protocol.get("targeting", {}).get("estimator"),
+        "PulsesDelivered": sum(event.trial_type != "dry" for event in delivered),
+        "PhaseEstimator": protocol.get("targeting", {}).get("estimator") if is_estimated else None,
         "TargetWeights": target.get("weights"),
         "TargetBandHz": target.get("band_hz"),
         "RhythmHz": summary.get("iaf_hz"),
-        "Blocks": protocol.get("blocks"),
+        "Blocks": blocks,
     }
     return {name: value for name, value in facts.items() if value is not None}
+
+
+def _block_facts(number: int, block: Mapping[str, Any], events: list[Event]) -> dict[str, Any]:
+    facts: dict[str, Any] = {"block": number}
+    for key in ("name", "policy", "policy_options", "measure", "measure_options"):
+        if block.get(key) not in (None, {}, "auto", "none"):
+            facts[key] = block[key]
+    if not block.get("conditions"):
+        return facts | _trial_facts(block, events)
+    conditions = [
+        _trial_facts(condition, own)
+        for condition in block["conditions"]
+        if (own := [e for e in events if (e.condition or "").split() == condition["name"].split()])
+    ]
+    return facts | {"trains": len({event.train for event in events}), "conditions": conditions}
+
+
+def _trial_facts(settings: Mapping[str, Any], events: list[Event]) -> dict[str, Any]:
+    """What the events show, and of the settings only those that had an effect."""
+    discharges = [event for event in events if event.trial_type != "dry"]
+    shown: dict[str, set[Any]] = {
+        "kind": {event.trial_type for event in events},
+        "site": {event.site for event in discharges},
+        "coil": {event.coil for event in discharges},
+        "intensity_pct": {event.intensity_pct for event in discharges},
+        "intensity_pct_mt": {event.intensity_pct_mt for event in discharges},
+        "target_phase_deg": {event.target_phase_deg for event in events},
+    }
+    facts: dict[str, Any] = {"trains": len({event.train for event in events})}
+    for key, found in shown.items():
+        if values := sorted(found - {None}):
+            facts[key] = values[0] if len(values) == 1 else values
+    keys = ["pulses", *_SETTINGS_IF_GIVEN]
+    if not settings.get("rule"):
+        keys.append("timing")
+    if settings.get("pulses", 1) > settings.get("burst_pulses", 1):
+        keys.append("frequency_hz")
+    if settings.get("burst_pulses", 1) > 1:
+        keys += ["burst_pulses", "burst_hz"]
+    if settings.get("pair_interval_s") and discharges:
+        keys.append("conditioning_pct_mt")
+    return facts | {key: settings[key] for key in keys if settings.get(key)}
 
 
 def _rig(summary: Summary) -> Mapping[str, Any]:
