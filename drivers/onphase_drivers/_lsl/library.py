@@ -40,7 +40,7 @@ def load_lsl(*, network: bool = False) -> Any:
                 os.environ["LSLAPICFG"] = str(LOOPBACK_CONFIG)
         except (ImportError, OSError, RuntimeError, AttributeError) as error:
             raise DeviceUnavailableError(
-                f"LSL cannot be loaded: {error}", "It needs pylsl 1.18 with liblsl 1.17.7 or later."
+                f"LSL cannot be loaded: {error}", "It needs pylsl 1.18.5 and liblsl 1.17.7."
             ) from error
         if network and os.environ.get("LSLAPICFG") == str(LOOPBACK_CONFIG):
             del os.environ["LSLAPICFG"]  # inherited from a confined parent

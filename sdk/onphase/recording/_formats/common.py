@@ -23,8 +23,10 @@ def read_with_mne(path: Path) -> Recording:
     """A continuous recording or, failing that, epochs laid end to end."""
     is_eeglab = path.suffix.lower() == ".set"
     data = conventions.sibling(path, f"{path.stem}.fdt") if is_eeglab else None
-    if data and not path.with_suffix(".fdt").exists():
+    if data and (path.suffix, data.name) != (".set", f"{path.stem}.fdt"):
         return _read_renamed(path, {"eeg.set": path, "eeg.fdt": data})
+    if is_eeglab and path.suffix != ".set" and not any(path.parent.glob("*.fdt")):
+        return _read_renamed(path, {"eeg.set": path})
     if path.name.lower().endswith(".fif.gz") and path.suffix != ".gz":
         return _read_renamed(path, {"eeg.fif.gz": path})
     opened = _open(path, preload=False)
