@@ -156,7 +156,8 @@ class DescribedRecording(Recording):
     def _check_samples(self) -> None:
         """Look at a few seconds for channels without numbers, and for a scale that no EEG has."""
         size = max(_LEAST_PROBE, round(self.sfreq))
-        picks = self.eeg_indices
+        muscles = [at for at, kind in enumerate(self.kinds) if kind == "emg"]
+        picks, what = (self.eeg_indices, "EEG") if self.eeg_indices else (muscles, "EMG")
         if self.n_samples < size or not picks:
             return
         starts = np.linspace(0, self.n_samples - size, _PROBES).astype(int)
@@ -171,7 +172,7 @@ class DescribedRecording(Recording):
         if not len(spreads) or _POSSIBLE_UV[0] <= np.median(spreads) <= _POSSIBLE_UV[1]:
             return
         spread = float(np.median(spreads))
-        said = f"As labelled, its EEG would vary by {spread:.2g} µV, which no EEG does."
+        said = f"As labelled, its {what} would vary by {spread:.2g} µV, which no {what} does."
         # Only volts lie so far below microvolts that they cannot be taken for anything else.
         if self._has_units or not _USUAL_UV[0] <= spread * 1e6 <= _USUAL_UV[1]:
             self._notes.append(f"{said} Its unit is probably wrong. {TABLE_HINT} the units.")

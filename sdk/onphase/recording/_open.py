@@ -9,24 +9,15 @@ from onphase.recording._channel_table import find_table
 from onphase.recording._described import TABLE_HINT, DescribedRecording
 from onphase.recording._formats.bids import add_sidecars
 from onphase.recording._formats.conventions import sibling
+from onphase.recording._formats.unread import require_as_named
 from onphase.recording._recording import Recording
 
 # A file that belongs to another leads to it.
 _COMPANIONS = {".eeg": ".vhdr", ".dat": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set", ".info": ".easy"}
 _FORMATS_HINT = (
-    "onphase reads whole .xdf, .vhdr, .edf, .bdf, .set, .fif, .cnt and .easy files, and "
-    "OpenBCI's text."
+    "onphase reads whole .xdf, .vhdr, .edf, .bdf, .set, .fif, .cnt and .easy files, "
+    "OpenBCI's text and Brainsight's."
 )
-# How files begin, by the extension that such a file should have.
-_SIGNATURES = {
-    ".xdf": rb"XDF:",
-    ".vhdr": rb"(\xef\xbb\xbf)?Brain ?Vision .*Header File",
-    ".bdf": rb"\xffBIOSEMI",
-    ".edf": rb"0 {7}",
-    ".set": rb"MATLAB \d",
-    ".zip": rb"PK\x03\x04",
-}
-_PLACEHOLDERS = rb"version https://git-lfs|(\.\./)*\.git/annex/|/annex/objects/"
 
 
 def open_recording(
@@ -65,7 +56,11 @@ def open_recording(
     try:
         source = _open(path, stream)
     except Exception as error:  # parsers raise whatever the damage leads them to
-        _require_as_named(path)
+        require_as_named(path)
+        if main := _COMPANIONS.get(path.suffix.lower()):
+            raise InputError(
+                f"{path} cannot be read without {path.stem}{main} beside it."
+            ) from error
         if isinstance(error, OnphaseError):
             raise
         cause = re.split(r"\n|\. ", str(error).strip())[0].rstrip(".")
@@ -101,26 +96,21 @@ def _with_eeg(recording: DescribedRecording, emg_alone: bool) -> Recording:
     )
 
 
-def _require_as_named(path: Path) -> None:
-    """Name the cause where a file that could not be read is not of the type that its name says."""
-    if not path.is_file():
-        return
-    try:
-        with path.open("rb") as file:
-            head = file.read(200)
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from error
-    if re.match(_PLACEHOLDERS, head):
-        raise InputError(f"{path} is only Git's pointer to the data.", "Fetch its content first.")
-    if re.match(rb"\s*<(!doctype )?html", head, re.IGNORECASE):
-        raise InputError(f"{path} is a web page, and not EEG.", "Download it again.")
-    inside = next((name for name, start in _SIGNATURES.items() if re.match(start, head)), None)
-    suffix = path.suffix.lower()
-    if inside and inside != suffix and {inside, suffix} != {".edf", ".bdf"}:
-        remedy = "Unpack it first." if inside == ".zip" else "Correct its extension."
-        raise InputError(f"{path} is a {inside} file inside.", remedy)
-    if main := _COMPANIONS.get(suffix):
-        raise InputError(f"{path} cannot be read without {path.stem}{main} beside it.")
+def _read_text(path: Path) -> Recording:
+    from onphase.recording._formats.brainsight import read_brainsight
+    from onphase.recording._formats.openbci import read_openbci
+
+    with path.open("rb") as file:
+        head = file.read(400).replace(b"\0", b"").lower()
+    if b"%openbci" in head:
+        return read_openbci(path)
+    if b"created by: brainsight" in head:
+        return read_brainsight(path)
+    raise InputError(
+        f"{path} is text that does not begin with '%OpenBCI' or as Brainsight's does, so its rate "
+        "and unit are not known.",
+        "Load it yourself, and give the samples to Session.from_array or to MNE.",
+    )
 
 
 def _open(path: Path, stream: str | None) -> Recording:
@@ -147,9 +137,7 @@ def _open(path: Path, stream: str | None) -> Recording:
 
             return read_cnt(path)
         case ".txt" | ".csv" | ".tsv":
-            from onphase.recording._formats.openbci import read_openbci
-
-            return read_openbci(path)
+            return _read_text(path)
         case ".gz" | ".zip" if not path.name.lower().endswith(".fif.gz"):
             raise InputError(f"{path} is compressed.", "Unpack it first.")
     from onphase.recording._formats.common import read_with_mne

@@ -2,10 +2,12 @@
 
 import csv
 import io
+import itertools
 import math
 import re
 import zipfile
-from collections.abc import Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,6 +16,8 @@ from onphase._core.errors import InputError
 from onphase._core.text import MAX_TEXT_BYTES, read_text
 
 MAX_ROWS = 1_000_000
+MAX_CELLS = 10_000_000
+_MOST_ABOVE_HEADER = 50
 _MISSING = {"", "n/a", "na", "nan", "#n/a", "-"}
 
 _Line = tuple[int, list[str]]
@@ -42,10 +46,14 @@ class Row:
             raise self.error(f"'{column}' is empty")
         return self.cells[column]
 
+    def has(self, column: str) -> bool:
+        """Whether a cell says anything, unlike an empty one or `n/a`."""
+        return self.cells.get(column, "").casefold() not in _MISSING
+
     def number(self, column: str) -> float | None:
         """A cell as a number, with a decimal point or comma, or None if it is empty."""
         cell = self.cells.get(column, "").replace("−", "-")
-        if cell.casefold() in _MISSING:
+        if not self.has(column):
             return None
         if re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", cell):
             raise self.error(
@@ -70,20 +78,22 @@ def _ungrouped(cell: str) -> str:
 
 def read_table(path: Path, required: Sequence[str]) -> list[Row]:
     """The rows under the first line that names all the required columns."""
-    readings = _sheets(path) if path.suffix.lower() in (".xlsx", ".xlsm") else _splits(path)
-    for lines in readings:
-        for at, (_, cells) in enumerate(lines[:50]):
-            if set(required) <= {column_key(cell) for cell in cells} and len(cells) > 1:
-                return _rows(path, lines[at], lines[at + 1 :])
+    is_workbook = path.suffix.lower() in (".xlsx", ".xlsm")
+    for lines in _sheets(path) if is_workbook else [_lines(path, required)]:
+        for number, cells in itertools.islice(lines, _MOST_ABOVE_HEADER):
+            if _is_header(cells, required):
+                return _rows(path, (number, cells), lines)
     raise InputError(f"{path} has no header line with the columns: {', '.join(required)}.")
 
 
-def _rows(path: Path, header: _Line, lines: list[_Line]) -> list[Row]:
+def _is_header(cells: Sequence[str], required: Sequence[str]) -> bool:
+    return len(cells) > 1 and set(required) <= {column_key(cell) for cell in cells}
+
+
+def _rows(path: Path, header: _Line, lines: Iterable[_Line]) -> list[Row]:
     keys = [column_key(cell) for cell in header[1]]
-    if twice := [key for key in keys if key and keys.count(key) > 1]:
+    if twice := [key for key, count in Counter(keys).items() if key and count > 1]:
         raise InputError(f"{path}, line {header[0]}: the column '{twice[0]}' is there twice.")
-    if len(lines) > MAX_ROWS:
-        raise InputError(f"{path} is over the limit of {MAX_ROWS} rows.")
     rows = []
     for number, cells in lines:
         row = Row(path, number, {k: cell for k, cell in zip(keys, cells, strict=False) if k})
@@ -92,41 +102,55 @@ def _rows(path: Path, header: _Line, lines: list[_Line]) -> list[Row]:
                 "there are more cells than the header has columns",
                 "A cell that holds the separator, such as a decimal comma, needs quotes.",
             )
-        if [column_key(cell) for cell in cells] != keys:
+        if column_key(cells[0]) != keys[0] or [column_key(cell) for cell in cells] != keys:
             rows.append(row)
     return rows
 
 
-def _splits(path: Path) -> Iterable[list[_Line]]:
-    """The file's lines as cut by each separator in turn."""
+def _lines(path: Path, required: Sequence[str]) -> Iterator[_Line]:
+    """The file's lines, cut by the separator that its header has."""
     text = read_text(path)
-    for separator in "\t;,|":
-        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-        try:
-            yield _filled((reader.line_num, cells) for cells in reader)
-        except csv.Error as error:
-            raise InputError(f"{path}, line {reader.line_num}: {error}.") from error
+    if text.count("\n") > MAX_ROWS + _MOST_ABOVE_HEADER:
+        raise InputError(f"{path} is over the limit of {MAX_ROWS} rows.")
+    top = itertools.islice(filter(str.strip, io.StringIO(text)), _MOST_ABOVE_HEADER)
+    choices = ((line, mark) for line in top for mark in "\t;,|")
+    separator = next(
+        (mark for line, mark in choices if _is_header(line.split(mark), required)), ","
+    )
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    try:
+        yield from _filled(path, ((reader.line_num, cells) for cells in reader))
+    except csv.Error as error:
+        raise InputError(f"{path}, line {reader.line_num}: {error}.") from error
 
 
-def _sheets(path: Path) -> list[list[_Line]]:
+def _sheets(path: Path) -> list[Iterator[_Line]]:
     import openpyxl
 
     try:
         with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > 4 * MAX_TEXT_BYTES:
-                raise ValueError(f"it unpacks to over {4 * MAX_TEXT_BYTES >> 20} MB")
+            if sum(member.file_size for member in archive.infolist()) > MAX_TEXT_BYTES:
+                raise ValueError(f"it unpacks to over {MAX_TEXT_BYTES >> 20} MB")
         book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), read_only=True, data_only=True)
-        return [_filled(enumerate(sheet.iter_rows(values_only=True), 1)) for sheet in book]
+        for sheet in book:
+            # Otherwise one stray cell pads every row, up to its own, to its width.
+            sheet.reset_dimensions()
+        rows = (enumerate(sheet.iter_rows(values_only=True), 1) for sheet in book)
+        return [iter(list(_filled(path, each))) for each in rows]
+    except InputError:
+        raise
     except Exception as error:  # openpyxl raises whatever the damage leads it to
         raise InputError(f"{path} cannot be read as a workbook: {error}.") from error
 
 
-def _filled(lines: Iterable[tuple[int, Iterable[Any]]]) -> list[_Line]:
-    trimmed = (
-        (number, ["" if cell is None else str(cell).strip() for cell in cells])
-        for number, cells in lines
-    )
-    return [(number, cells) for number, cells in trimmed if any(cells)]
+def _filled(path: Path, lines: Iterable[tuple[int, Sequence[Any]]]) -> Iterator[_Line]:
+    count = 0
+    for number, cells in lines:
+        count += len(cells)
+        if count > MAX_CELLS or number > 2 * MAX_ROWS:
+            raise InputError(f"{path} is over the limit of {MAX_ROWS} rows or {MAX_CELLS} cells.")
+        if cells and any(texts := ["" if cell is None else str(cell).strip() for cell in cells]):
+            yield number, texts
 
 
 def write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:

@@ -68,11 +68,3 @@ class Scratch:
     def __init__(self) -> None:
         self.path = Path(tempfile.mkdtemp(prefix="onphase-"))
         weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
-
-    def alias(self, file: Path, name: str) -> Path:
-        """The file under another name: a link to it, or a copy where links are not allowed."""
-        try:
-            (self.path / name).symlink_to(file.resolve())
-        except OSError:
-            shutil.copyfile(file, self.path / name)
-        return self.path / name

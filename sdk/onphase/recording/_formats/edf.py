@@ -1,6 +1,7 @@
 """EDF, EDF+ and BDF: MNE reads them, and this puts right what it would misread in silence."""
 
 import re
+import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -52,15 +53,18 @@ def read_edf(path: Path) -> Recording:
     if head[192:197] in ("EDF+D", "BDF+D"):
         _require_unbroken(path, signals, width, held, record_s)
 
-    notes = [f"It holds {held} records, and declares {n_records}."] * (n_records not in (-1, held))
+    notes = []
+    if n_records not in (-1, held):
+        notes.append(f"It holds {held} records, and declares {n_records}.")
     # MNE resamples slower channels read by read, which leaves a seam at each unless loaded whole.
     mixed = len({signal.samples for signal in data}) > 1
     loads = mixed and 8 * held * count * max(s.samples for s in data) < conventions.MAX_LOADED_BYTES
-    notes += ["Its slower channels are resampled to the fastest one's rate."] * mixed
+    if mixed:
+        notes.append("Its slower channels are resampled to the fastest one's rate.")
     reader = mne.io.read_raw_bdf if is_bdf else mne.io.read_raw_edf
     suffix = ".bdf" if is_bdf else ".edf"
     scratch = None if path.suffix.lower() == suffix else conventions.Scratch()
-    source = scratch.alias(path, f"eeg{suffix}") if scratch else path
+    source = shutil.copyfile(path, scratch.path / f"eeg{suffix}") if scratch else path
     if scratch:
         notes.append(f"It is {suffix[1:].upper()} inside, whatever its name, and was read as that.")
     # MNE would cut any channel named like a trigger down to whole numbers, even a voltage.

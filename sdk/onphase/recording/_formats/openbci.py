@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from onphase._core.errors import InputError
 from onphase.devices import TriggerDecoder
@@ -12,18 +13,15 @@ from onphase.recording._formats import conventions
 from onphase.recording._recording import Annotation, LoadedRecording, Recording
 
 _BOARD_SIZES = (16, 8, 4)
-_COUNTER_WRAP = 256
+_PIN = re.compile(r"digital channel \d+(?: \((\w+)\))?", re.IGNORECASE)
+_REGULAR_SHARE = 0.9
+_LEAST_TURN = 100
+_CATCHES_UP_S = 5.0
+_LEAST_STAMPED_GAP_S = 0.25
 
 
 def read_openbci(path: Path) -> Recording:
-    """The EEG channels in microvolts, with the marker column as markers."""
-    with path.open("rb") as file:
-        if b"%openbci" not in file.read(200).replace(b"\0", b"").lower():
-            raise InputError(
-                f"{path} is text that does not begin with '%OpenBCI', so its rate and unit are "
-                "not known.",
-                "Load it yourself, and give the samples to Session.from_array or to MNE.",
-            )
+    """The EEG channels in microvolts, with the marker column and the digital pins as markers."""
     lines = [(n, line.strip().strip('"')) for n, line in conventions.numbered_lines(path)]
     header = "\n".join(line for _, line in lines if line.startswith("%"))
     lines = [each for each in lines if not each[1].startswith("%")]
@@ -40,16 +38,39 @@ def read_openbci(path: Path) -> Recording:
         notes.append("Its last line is cut short, and was left out.")
         lines.pop()
     marked = [at for at, title in enumerate(titles) if title.lower().startswith("marker")][:1]
-    table = _table(path, lines, [*range(len(names) + 1), *marked])
+    pins = {
+        at: pin[1] or pin[0] for at, title in enumerate(titles) if (pin := _PIN.fullmatch(title))
+    }
+    stamped = [at for at, title in enumerate(titles) if title.lower() == "timestamp"][:1]
+    stamped = [
+        at for at in stamped if re.fullmatch(r"[\d.E+]+", "".join(_cells(lines[0][1])[at : at + 1]))
+    ]
+    columns = [*range(len(names) + 1), *pins, *stamped, *marked]
+    table = _table(path, lines, columns, len(titles))
     markers = []
     if marked and TriggerDecoder.holds_codes(table[:, -1]):
         events = TriggerDecoder().decode(np.r_[0, table[:, -1]])
         markers = [Annotation((at - 1) / sfreq, str(code)) for at, code in events]
     elif marked:
         markers = [Annotation(at / sfreq, f"{table[at, -1]:g}") for at in table[:, -1].nonzero()[0]]
-    gaps = _lost_packets(table[:, 0])
+    for at, label in pins.items():
+        levels = table[:, columns.index(at)]
+        # A pin may rest high, so its usual level counts as off.
+        is_on = levels != np.median(levels).round()
+        markers += [
+            Annotation(n / sfreq, label) for n in np.flatnonzero(is_on[1:] > is_on[:-1]) + 1
+        ]
+    markers.sort(key=lambda marker: marker.onset_s)
+    gaps = _counted_gaps(table[:, 0])
     if len(gaps):
         notes.append(f"Its sample counter skips at {len(gaps)} places, which no epoch crosses.")
+    for at, lost_s in _stamped_gaps(table[:, columns.index(stamped[0])], sfreq) if stamped else ():
+        if not (np.abs(gaps - at) < sfreq).any():
+            gaps = np.sort(np.append(gaps, at))
+            notes.append(
+                f"Its time stamps show a gap of {lost_s:.3g} s at {at / sfreq:.1f} s, which no "
+                "epoch crosses."
+            )
     samples = np.asarray(table[:, 1 : len(names) + 1], np.float32)
     recording = LoadedRecording(path, names, ["eeg"] * len(names), sfreq, samples, markers, notes)
     recording._seams_s = tuple((gaps / sfreq).tolist())
@@ -69,12 +90,15 @@ def _names(header: str, titles: list[str], width: int) -> list[str]:
     return [f"EXG Channel {number}" for number in range(min(count, width))]
 
 
-def _table(path: Path, lines: list[tuple[int, str]], columns: list[int]) -> NDArray[np.float64]:
+def _table(
+    path: Path, lines: list[tuple[int, str]], columns: list[int], titled: int
+) -> NDArray[np.float64]:
     table = np.empty((len(lines), len(columns)))
     width = len(_cells(lines[0][1]))
     for row, (number, line) in zip(table, lines, strict=True):
         cells = _cells(line)
-        if re.search(r", -?\d+,\d", line):
+        # Whole numbers may follow a bare comma, but the first channel never is one.
+        if re.match(r"[\d,.]+, -?\d+,\d+, ", line) or (0 < titled < len(cells) - 2 and cells[-1]):
             raise InputError(f"{path}, line {number}: commas mark both decimals and columns.")
         try:
             row[:] = [float(cells[at]) for at in columns]
@@ -85,9 +109,26 @@ def _table(path: Path, lines: list[tuple[int, str]], columns: list[int]) -> NDAr
     return table
 
 
-def _lost_packets(counter: NDArray[np.float64]) -> NDArray[np.intp]:
-    """The samples that follow a loss. Only the Cyton counts evenly, from 0 to 255."""
-    if len(counter) < 3 or counter.max() not in (_COUNTER_WRAP - 2, _COUNTER_WRAP - 1):
+def _counted_gaps(counter: NDArray[np.float64]) -> NDArray[np.intp]:
+    """The samples that follow a loss, if the counter steps evenly and goes round."""
+    steps = np.diff(counter)
+    usual = float(np.median(steps)) if len(steps) > 1 else 0.0
+    if usual <= 0 or np.mean(steps == usual) < _REGULAR_SHARE:
         return np.zeros(0, np.intp)
-    steps = np.diff(counter) % _COUNTER_WRAP
-    return np.flatnonzero(steps > max(1, np.median(steps))) + 1
+    # A file that ends before the counter has gone round does not show how far it counts.
+    turn = np.ptp(counter) + usual if np.ptp(counter) > _LEAST_TURN else 256
+    return np.flatnonzero(steps % turn > usual) + 1
+
+
+def _stamped_gaps(stamps: NDArray[np.float64], sfreq: float) -> list[tuple[int, float]]:
+    """Each sample after which the stamps stay late for good, with the seconds that were lost.
+
+    Stamps are of arrival, so they come in bursts, and after a stall they catch up again.
+    """
+    stamps_s = stamps / 1000 if np.median(stamps) > 1e11 else stamps
+    lateness_s = stamps_s - np.arange(len(stamps)) / sfreq
+    half = round(_CATCHES_UP_S * sfreq / 2)
+    least_s = ndimage.minimum_filter1d(lateness_s, 2 * half + 1, mode="nearest", origin=-half)
+    jumps_s = np.diff(least_s)
+    found = np.flatnonzero(jumps_s > _LEAST_STAMPED_GAP_S)
+    return [(int(at) + 1, float(jumps_s[at])) for at in found]

@@ -194,6 +194,11 @@ class XdfRecording(Recording):
         chosen = max(found, key=lambda each: each.n_channels * sum(each.counts))
         if len(found) > 1:
             self.notes += (f"'{chosen.name}' was read. For another, add #NAME to the file's name.",)
+        muscles = [each for each in regular if each.kind.strip().lower() == "emg" and each.counts]
+        if name is None and chosen.name != EEG_NAME and muscles and chosen not in muscles:
+            self._emg_stream = muscles[0].name
+            listed = ", ".join(f"'{each.name}'" for each in muscles)
+            self.notes += (f"It also has EMG, in {listed}. To read that, add #NAME to its name.",)
         return chosen
 
     def _describe_channels(self) -> None:
@@ -210,7 +215,8 @@ class XdfRecording(Recording):
         kinds = []
         scales = []
         for name, (_, _, declared, unit) in zip(names, described, strict=True):
-            kind = _kind(name, declared.lower())
+            is_emg = self._stream.kind.strip().lower() == "emg"
+            kind = _kind(name, declared.lower() or ("emg" if is_emg else ""))
             scale = _microvolts(unit) if kind != "stim" else None
             if not unit and kind in _KINDS:
                 scale = self._unnamed_unit
