@@ -23,7 +23,7 @@ from onphase.analysis._evoked.pac import PacSettings
 from onphase.analysis._evoked.tep import TepSettings
 from onphase.analysis._ica_coherence.statistics import IcaCoherenceSettings
 from onphase.analysis._itpc.session import ItpcSettings
-from onphase.analysis._mep.method import MepAnalysisSettings
+from onphase.analysis._mep.session import MepAnalysisSettings
 from onphase.analysis._methods import METHODS
 from onphase.analysis._preferred.method import PreferredSettings
 from onphase.control import Limits, Protocol, protocol_names

@@ -125,34 +125,37 @@ def marker_onsets(recording: Recording, label: str) -> list[float]:
         InputError: No marker has that label, or it is the short form of several.
     """
     counts = Counter(each.label for each in recording.markers)
-    wanted = _key(label)
+    wanted = marker_key(label)
     code = re.compile(rf"(.*/)?[sr]?0*{re.escape(wanted)}(\.0)?")
     readings = (
         [name for name in counts if name == label],
         [name for name in counts if label in _OUR_MARKERS and own_label(name) == label],
-        [name for name in counts if _key(name) == wanted],
-        [name for name in counts if _key(name).endswith(f"/{wanted}")],
+        [name for name in counts if marker_key(name) == wanted],
+        [name for name in counts if marker_key(name).endswith(f"/{wanted}")],
         [name for name in counts if recording._marker_codes.get(name) == label],
-        [name for name in counts if wanted.isdigit() and code.fullmatch(_key(name))],
+        [name for name in counts if wanted.isdigit() and code.fullmatch(marker_key(name))],
     )
     meant: list[str] = next(filter(None, readings), [])
     if len(meant) > 1:
         listed = " or ".join(f"'{name}' ({counts[name]})" for name in meant)
         raise InputError(f"The marker '{label}' could be {listed}.", "Give its exact label.")
-    meant = meant or [name for name in counts if _key(name).startswith(f"{wanted}/")]
+    meant = meant or [name for name in counts if marker_key(name).startswith(f"{wanted}/")]
     if not meant:
         listed = ", ".join(f"'{name}' ({count})" for name, count in counts.most_common(12))
         raise InputError(f"There is no marker '{label}'.", f"Its markers: {listed or 'none'}.")
     return sorted({each.onset_s for each in recording.markers if each.label in meant})
 
 
-def _key(label: str) -> str:
+def marker_key(label: str) -> str:
+    """A label without its case and its spaces."""
     return "".join(label.casefold().split())
 
 
 def _labels(recording: Recording, source: str) -> list[str]:
     """The labels that a setting lists, unless a marker's own label holds those commas."""
-    is_whole = any(_key(each.label).endswith(_key(source)) for each in recording.markers)
+    is_whole = any(
+        marker_key(each.label).endswith(marker_key(source)) for each in recording.markers
+    )
     return [source] if is_whole else split_commas(source) or [source]
 
 

@@ -1,42 +1,27 @@
 """`onphase analyze mep`: motor-evoked potentials by pulse, condition, intensity and phase."""
 
 import contextlib
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from pydantic import Field
 
-from onphase._core.channels import find_channel, require_channel
 from onphase._core.errors import InputError
 from onphase._core.seeds import random_stream
-from onphase._core.settings import Names, suggest
+from onphase._core.settings import split_commas, suggest
 from onphase.analysis._inputs import Session, naming_session
+from onphase.analysis._mep.session import MepAnalysisSettings, read_session
 from onphase.analysis._mep.sizes import fit_curve, log_sizes, size_ratio, typical_size
-from onphase.analysis._mep.sweeps import Sweep, pulses_of, read_sweeps
+from onphase.analysis._mep.sweeps import Sweep
 from onphase.analysis._opening import method
 from onphase.analysis._preferred.cosine import fit_cosine
+from onphase.analysis._pulses import marker_key
 from onphase.analysis._result import Analysis, Progress, Rows, grouped
-from onphase.experiment import LEAST_RATE_HZ, MepSettings
 
 _USUAL_REFERENCES = ("test", "peak")
 _FEWEST_LEVELS = 4
 _PHASE_BIN_DEG = 30
 _MOST_SWEEPS_DRAWN = 40
-
-
-class MepAnalysisSettings(MepSettings):
-    """How sweeps are found, read and compared."""
-
-    muscles: Names = ()
-    """By default every EMG channel."""
-    pulses: str = "auto"
-    """`auto`, or a marker's label."""
-    reference: str | None = None
-    """The condition by which the others are divided: by default `test` or `peak`."""
-    permutations: int = Field(default=2000, ge=99, le=1_000_000)
-    seed: int = Field(default=0, ge=0)
 
 
 @method(MepAnalysisSettings)
@@ -50,20 +35,21 @@ def mep(
     drawn: dict[tuple[str, str, str], list[Sweep]] = {}
     for done, session in enumerate(sessions, 1):
         with naming_session(session):
-            sweeps, own_notes = _read_session(session, chosen)
-        notes += [f"{session.name}: {note}" for note in (*session._notes, *own_notes)]
+            sweeps, own_notes = read_session(session, chosen)
+        notes += [f"{session.name}: {note}" for note in own_notes]
         for sweep in sweeps:
             rows.append(row := _row(session, sweep))
             if not sweep.mep.spoilt and sweep.position == sweep.of:
                 usable.append(row)
                 alike = drawn.setdefault((session.name, sweep.muscle, row["condition"]), [])
-                alike += [sweep] * (len(alike) < _MOST_SWEEPS_DRAWN)
+                if len(alike) < _MOST_SWEEPS_DRAWN:
+                    alike.append(sweep)
         if progress:
             progress(done, len(sessions))
     tables = {
         "conditions": _sizes_by(usable, "condition"),
         "meps": rows,
-        "ratios": _ratios(usable, chosen.reference),
+        "ratios": _ratios(usable, _reference(usable, chosen, sessions)),
         **_by_intensity(usable, chosen),
         **_by_phase(usable, chosen),
     }
@@ -72,42 +58,6 @@ def mep(
     summary = {"sweeps": len(rows), "usable": len(usable), "responses": responses}
     described = chosen.model_dump(mode="json")
     return Analysis("mep", headline, tables, described, notes, summary, {"sweeps": drawn})
-
-
-def _read_session(session: Session, chosen: MepAnalysisSettings) -> tuple[list[Sweep], list[str]]:
-    run = session.run
-    second = run.emg() if run else None
-    if second and not all(
-        find_channel(name, second[0].channels) is not None for name in chosen.muscles
-    ):
-        second = None  # the named muscles may be on the EEG amplifier
-    recording, events = second or (session.recording(emg_alone=True), run.events if run else [])
-    muscles = [require_channel(name, recording.channels) for name in chosen.muscles]
-    muscles = muscles or [at for at, kind in enumerate(recording.kinds) if kind == "emg"]
-    if not muscles:
-        raise InputError("No channel is known to be EMG.", "Name some with --set muscles=A,B.")
-    if recording.sfreq < LEAST_RATE_HZ:
-        raise InputError(f"EMG needs {LEAST_RATE_HZ:g} Hz or more, not {recording.sfreq:g} Hz.")
-    pulses, notes = pulses_of(session, recording, events, chosen.pulses, muscles)
-    if not pulses:
-        raise InputError("It has no pulse.", "Name their marker with --set pulses=LABEL.")
-    ranges_uv = run.summary.get("muscle_ranges_uv", {}) if run else {}
-    sweeps = list(read_sweeps(recording, pulses, muscles, chosen, ranges_uv))
-    last = [each for each in sweeps if each.position == each.of]
-    spoilt = Counter((each.muscle, each.mep.spoilt) for each in last if each.mep.spoilt)
-    notes += [
-        f"{count} sweeps of {muscle} are spoilt ({why}), and count in no mean."
-        for (muscle, why), count in spoilt.items()
-    ]
-    clipped = Counter(each.muscle for each in last if each.mep.clipped and not each.mep.spoilt)
-    notes += [
-        f"{count} responses of {muscle} reached the amplifier's range. They count with their "
-        "clipped size, so means that hold them are too small."
-        for muscle, count in clipped.items()
-    ]
-    if run and "phase_search" in run.summary:
-        notes.append("The search stopped by its own results, so only its own interval is valid.")
-    return sweeps, notes
 
 
 def _row(session: Session, sweep: Sweep) -> dict[str, Any]:
@@ -151,13 +101,28 @@ def _sizes_by(rows: Rows, column: str) -> Rows:
     return found
 
 
-def _ratios(rows: Rows, reference: str | None) -> Rows:
-    names = list(dict.fromkeys(row["condition"] for row in rows))
-    if reference is not None and reference not in names:
+def _reference(rows: Rows, chosen: MepAnalysisSettings, sessions: Sequence[Session]) -> str | None:
+    """The condition that was asked for, a usual one, or the first of a file's own markers."""
+    names = sorted({row["condition"] for row in rows})
+
+    def find(label: str) -> str | None:
+        ending = f"/{marker_key(label)}"
+        found = (name for name in names if f"/{marker_key(name)}".endswith(ending))
+        return label if label in names else next(found, None)
+
+    if chosen.reference is not None and not find(chosen.reference):
         raise InputError(
-            f"No usable sweep has the condition '{reference}'.", suggest(reference, names)
+            f"No usable sweep has the condition '{chosen.reference}'.",
+            suggest(chosen.reference, names),
         )
-    reference = reference or next((name for name in _USUAL_REFERENCES if name in names), None)
+    usual = [name for name in _USUAL_REFERENCES if name in names]
+    listed = split_commas(chosen.pulses) if "," in chosen.pulses else []
+    others = [] if any(session.run for session in sessions) else names
+    asked = [chosen.reference] if chosen.reference else []
+    return next(filter(None, map(find, [*asked, *usual, *listed, *others])), None)
+
+
+def _ratios(rows: Rows, reference: str | None) -> Rows:
     groups = grouped(rows, "session", "muscle", "condition")
     return [
         {"session": session, "muscle": muscle, "condition": name, "reference": reference}

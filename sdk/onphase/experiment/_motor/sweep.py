@@ -40,6 +40,8 @@ _LEVEL_S = 0.001
 _NEAR_RANGE = 0.995
 _FLAT_TOP_SAMPLES = 3
 _FLAT_TOP_STEPS = 10.0
+_TAIL_LEAD_S = 0.005
+_TAIL_CONSTANTS_S = np.geomspace(0.002, 0.5, 150)
 
 
 class MepSettings(Settings):
@@ -162,8 +164,10 @@ def read_sweep(
     cleaned[first:], hum_uv = _without_hum(signal[first:], count - first, sfreq)
     baseline = cleaned[first:count]
     window = cleaned[start:stop]
-    amplitude_uv = float(np.ptp(window))
     tension_uv = float(np.ptp(baseline))
+    lead = int(np.searchsorted(times_s, max(from_s - _TAIL_LEAD_S, (last_s + from_s) / 2)))
+    least_tail_uv = max(tension_uv, settings.least_uv / 2)
+    amplitude_uv = _remove_tail(cleaned[lead:], start - lead, stop - lead, sfreq, least_tail_uv)
     response = amplitude_uv >= settings.least_uv and amplitude_uv > tension_uv
     latency_s = math.nan
     if response:
@@ -179,10 +183,25 @@ def read_sweep(
     return Mep(amplitude_uv, latency_s, tension_uv, hum_uv, response, spoilt, cleaned, clipped)
 
 
+def _remove_tail(sweep: Floats, start: int, stop: int, sfreq: float, least_uv: float) -> float:
+    """Subtract, in place, an artifact that still decays at `start`. Return the window's size."""
+    window = sweep[start:stop]
+    level_uv = float(np.median(window[: math.ceil(_LEVEL_S * sfreq)]))
+    upright = np.sign(level_uv) * sweep
+    if abs(level_uv) < least_uv or not start or np.median(upright[:start]) <= abs(level_uv):
+        return float(np.ptp(window))
+    # A tail that no one exponential fits still only falls, and a response also rises.
+    rise_uv = np.max(upright[start:stop] - np.minimum.accumulate(upright[start:stop]))
+    tails = np.exp(-np.arange(len(sweep)) / sfreq / _TAIL_CONSTANTS_S[:, None])
+    tails *= np.median(sweep[:start] / tails[:, :start], axis=1, keepdims=True)
+    sweep -= tails[np.argmin(np.nansum(np.abs(sweep - tails), axis=1))]
+    return float(np.ptp(window) if rise_uv > least_uv else min(np.ptp(window), rise_uv))
+
+
 def _at_limit(window: Floats, baseline: Floats, range_uv: float | None) -> NDArray[np.bool_]:
     """Which raw samples of the window are at the channel's range, or on a flat top.
 
-    A smooth peak may repeat a value too, but then leaves it by the converter's smallest steps.
+    A smooth peak may repeat a value too, but meets or leaves it by the converter's smallest steps.
     """
     found = np.abs(window) >= _NEAR_RANGE * (range_uv or math.inf)
     steps_uv = np.abs(np.diff(np.concatenate([baseline, window])))
@@ -193,8 +212,9 @@ def _at_limit(window: Floats, baseline: Floats, range_uv: float | None) -> NDArr
         is_extreme = window == extreme_uv
         edges = np.flatnonzero(np.diff(is_extreme, prepend=False, append=False))
         for start, stop in edges.reshape(-1, 2).tolist():
-            drop_uv = np.ptp(window[max(0, start - 2) : stop + 2])
-            is_abrupt = drop_uv > _FLAT_TOP_STEPS * least_step_uv or is_extreme.all()
+            sides = (window[max(0, start - 2) : start], window[stop : stop + 2])
+            drops_uv = [np.abs(side - extreme_uv).max() for side in sides if len(side)]
+            is_abrupt = all(each > _FLAT_TOP_STEPS * least_step_uv for each in drops_uv)
             if stop - start >= _FLAT_TOP_SAMPLES and is_abrupt:
                 found |= is_extreme
     return found
