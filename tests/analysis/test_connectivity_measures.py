@@ -5,7 +5,7 @@ import pytest
 from scipy import signal
 
 from onphase.analysis import graph_measures, modulation_index, welch_coherence, wpli
-from onphase.analysis._coherence import bipolar_montage
+from onphase.analysis._bipolar import bipolar_montage
 from onphase.analysis._components import artifact_reasons
 from onphase.analysis._ica_coherence.measures import connections, phase_coherence
 from onphase.devices import InputError
@@ -92,10 +92,17 @@ def test_phase_coherence_beats_its_surrogates_only_where_it_was_planted():
     sources = (noise(200, 3, 27) + 1j * noise(200, 3, 27, seed=1)).astype(np.complex64)
     sources[:, 2, :4] = 1j * sources[:, 0, :4]
     test = connections([sources], 199, 0)
-    np.testing.assert_allclose(test.value, phase_coherence(sources), atol=1e-5)
+    np.testing.assert_allclose(test.value, phase_coherence(sources, lagged=True), atol=1e-5)
     assert test.value[0, 1] == pytest.approx(1, abs=1e-5)
     assert np.argwhere(test.p_corrected <= 0.01).tolist() == [[0, 1]]
-    assert test.chance.mean() == pytest.approx(np.sqrt(np.pi / 4 / 200), rel=0.05)
+    assert np.median(test.chance) == pytest.approx(np.sqrt(1 / np.pi / 200), rel=0.1)
+
+
+def test_what_leaks_between_components_is_no_connection():
+    sources = noise(200, 3, 27) + 1j * noise(200, 3, 27, seed=1)
+    mixed = ((np.eye(3) + 0.6) @ sources).astype(np.complex64)
+    assert phase_coherence(mixed, lagged=False).min() > 0.5
+    assert connections([mixed], 199, 0).p_corrected.min() > 0.05
 
 
 def test_the_montage_is_independent_unless_it_is_closed():

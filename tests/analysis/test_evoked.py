@@ -13,6 +13,7 @@ from onphase_sim._body.montage import known_position
 from support.promised import keeps_promise
 
 QUICK = {"epoch_s": 0.8, "surrogates": 199}
+STEADY = QUICK | {"baseline": False}  # the simulator's couplings are there before the pulse too
 
 
 def pulsed(active, sham=0, *, seed=0, amplifier=None, **simulation):
@@ -80,7 +81,7 @@ def test_planted_peaks_come_through_the_artifact(tmp_path):
 @pytest.mark.slow
 def test_a_lagged_coupling_is_found_and_one_at_zero_lag_is_not():
     sources = [coupling(["C3", "P4"], 6, 90, 6), coupling(["C4", "P3"], 20, 0, 6)]
-    result = network(pulsed(80, person={"sources": sources}).to_mne(), QUICK)
+    result = network(pulsed(80, person={"sources": sources}).to_mne(), STEADY)
     keeps_promise("analyze network", result)
     pairs = {(r["band"], *sorted([r["first"], r["second"]])): r for r in result.tables["pairs"]}
     print(pairs["theta", "C3", "P4"], pairs["beta", "C4", "P3"])
@@ -95,7 +96,7 @@ def test_a_planted_hub_leads_its_graph(tmp_path):
         coupling(["Cz", leaf], 21, 90, 5) | {"bandwidth_hz": 14}
         for leaf in ("F7", "F8", "P7", "P8", "Fp2")
     ]
-    result = network(pulsed(80, person={"sources": sources}).to_mne(), QUICK)
+    result = network(pulsed(80, person={"sources": sources}).to_mne(), STEADY)
     (beta,) = [row for row in result.tables["graphs"] if row["band"] == "beta"]
     print(beta)
     assert beta["hubs"].split()[0] == "Cz"
@@ -106,7 +107,7 @@ def test_a_planted_hub_leads_its_graph(tmp_path):
 def test_planted_phase_amplitude_coupling_is_found_at_its_phase(tmp_path):
     nested = {"kind": "nested", "site": "P4", "fast_hz": 70, "fast_uv": 3, "phase_deg": 120}
     result = pac(
-        pulsed(80, person={"sources": [nested]}).to_mne(), QUICK | {"channels": "F3,P4,C3,O1"}
+        pulsed(80, person={"sources": [nested]}).to_mne(), STEADY | {"channels": "F3,P4,C3,O1"}
     )
     keeps_promise("analyze pac", result)
     rows = [row for row in result.tables["coupling"] if row["p_corrected"] <= 0.05]

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 from onphase.analysis import _stats
+from onphase.analysis._scores import read_scores
 from onphase.devices import InputError
 
 
@@ -57,9 +58,22 @@ def test_a_test_that_could_not_be_made_is_not_counted_in_its_family():
 def test_a_person_with_two_rows_of_scores_is_refused(tmp_path):
     (tmp_path / "s.csv").write_text("person,ids\nA,1\na,2\n")
     with pytest.raises(InputError, match="line 3"):
-        _stats.read_scores(tmp_path / "s.csv")
+        read_scores(tmp_path / "s.csv")
 
 
 def test_remarks_are_no_scale_and_accents_have_one_form(tmp_path):
     (tmp_path / "s.csv").write_text("person,ids,remarks\nZoe\u0308,-1,see visit 2\nB,,\n", "utf-8")
-    assert _stats.read_scores(tmp_path / "s.csv") == {"ids": {"zo\u00eb": -1}}
+    assert read_scores(tmp_path / "s.csv") == {"ids": {"zo\u00eb": -1}}
+
+
+@pytest.mark.parametrize(
+    ("cell", "is_kept"), [("-999", False), ("99", False), ("-9", False), ("31", True), ("0", True)]
+)
+def test_a_code_for_a_missing_score_is_no_score(tmp_path, cell, is_kept):
+    rows = "".join(f"P{n},{20 + n},{18 - 2 * n},\n" for n in range(5))
+    (tmp_path / "s.csv").write_text(f"person,hamd_pre,hamd_post,remark\n{rows}P5,25,{cell},2 late")
+    notes = []
+    scores = read_scores(tmp_path / "s.csv", notes)
+    assert list(scores) == ["hamd_pre", "hamd_post"]
+    assert ("p5" in scores["hamd_post"]) == is_kept
+    assert any("line 7" in note for note in notes) != is_kept

@@ -8,7 +8,7 @@ import pytest
 
 from onphase import open_recording
 from onphase.analysis import Session
-from onphase.analysis._stats import read_scores
+from onphase.analysis._scores import read_scores
 from onphase.devices import InputError
 from onphase.recording._tables import read_table
 from support import lab_files as lab

@@ -1,9 +1,9 @@
+from ._bipolar import Derivation as Derivation
+from ._bipolar import welch_coherence
 from ._classify.method import classify
-from ._classify.validation import COSTS as COSTS
 from ._classify.validation import Classification, validate_classifier
 from ._coherence import BANDS_HZ as BANDS_HZ
-from ._coherence import Derivation as Derivation
-from ._coherence import coherence, welch_coherence
+from ._coherence import coherence
 from ._course.method import CourseSettings as CourseSettings
 from ._course.method import analyse_course as analyse_course
 from ._course.method import course
@@ -12,13 +12,13 @@ from ._events.find import find_spectral_events
 from ._events.method import spectral_events
 from ._evoked.network import BANDS as BANDS
 from ._evoked.network import HUB_SCORE as HUB_SCORE
-from ._evoked.network import Wpli, graph_measures, network, wpli
+from ._evoked.network import network
 from ._evoked.pac import BIN_CENTRES_DEG as BIN_CENTRES_DEG
 from ._evoked.pac import BINS as BINS
 from ._evoked.pac import Modulation, modulation_index, pac
 from ._evoked.pac import band_pairs as band_pairs
 from ._evoked.tep import tep
-from ._ica_coherence.group_ica import FREQUENCIES_HZ as FREQUENCIES_HZ
+from ._evoked.wpli import Wpli, graph_measures, wpli
 from ._ica_coherence.group_ica import GroupIca, epoch_spectra, group_ica
 from ._ica_coherence.measures import COMPONENT_BANDS_HZ as COMPONENT_BANDS_HZ
 from ._ica_coherence.method import ica_coherence
@@ -38,6 +38,7 @@ from ._result import Analysis
 from ._result import Progress as Progress
 from ._result import Rows as Rows
 from ._result import grouped as grouped
+from ._stats import mean_and_error as mean_and_error
 
 __all__ = [
     "Analysis",

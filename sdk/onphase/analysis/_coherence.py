@@ -1,21 +1,31 @@
 """Coherence at rest between the derivations of a bipolar montage."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import NDArray
 from pydantic import Field
-from scipy import fft, signal, sparse
 
 from onphase._core.arrays import Floats
 from onphase._core.errors import InputError, UsageError
 from onphase._core.settings import Names, Settings
+from onphase.analysis._bipolar import (
+    SEGMENT_S,
+    Derivation,
+    bipolar_montage,
+    parse_derivation,
+    pooled_coherence,
+    segments_of,
+)
 from onphase.analysis._cohort import (
+    Pair,
     cells,
+    choose_conditions,
     electrode,
     known_channels,
     paired,
@@ -24,24 +34,33 @@ from onphase.analysis._cohort import (
     procedure,
     shared_electrodes,
 )
+from onphase.analysis._confounds import (
+    EYE_REASON,
+    LEAST_SHARE_WITHOUT_EYES,
+    band_means,
+    densities,
+    eye_moments,
+    holding,
+    noise_note,
+    noisier,
+)
 from onphase.analysis._decisions import Decide, Decisions, numbered
+from onphase.analysis._hum import without_hum
 from onphase.analysis._inputs import Session, naming_session
-from onphase.analysis._montage import positions
 from onphase.analysis._opening import method
 from onphase.analysis._preprocess import SPOILT_REASON, Eeg, downsample, named_rests
-from onphase.analysis._rejection import bad_channels, rejection_reasons
+from onphase.analysis._rejection import ChannelRule, bad_channels, rejection_reasons
 from onphase.analysis._result import Analysis, Progress, Rows
-from onphase.analysis._stats import adjust, paired_t
+from onphase.analysis._stats import adjust, paired_t, withheld
 
 BANDS_HZ = {"delta": (1.0, 4.0), "theta": (4.0, 8.0), "alpha": (8.0, 13.0), "beta": (13.0, 30.0)}
-Derivation = tuple[str, str]
 _SFREQ = 250.0
 _EPOCH_S = 2.0
-_SEGMENT_S = 1.0
+_MOSTLY_BAD = 0.25  # the share of rests from which an electrode goes, and not those rests
 
 
 class CoherenceSettings(Settings):
-    """Which derivations, and which epochs count."""
+    """Which derivations, which EEG counts, and what is compared."""
 
     paper: bool = False
     pulses: str = "auto"
@@ -49,74 +68,10 @@ class CoherenceSettings(Settings):
     pairs: Names = ()
     reject_uv: float = Field(default=200.0, gt=0)
     min_clean_s: float = Field(default=120.0, ge=10)
+    eyes: Literal["cut", "none"] = "cut"
+    check_noise: bool = True
+    compare: Pair | None = None
     overrides: Path | None = None
-
-
-def bipolar_montage(channels: Sequence[str], *, closed: bool = False) -> list[Derivation]:
-    """The shortest tree through the electrodes, whose derivations are linearly independent.
-
-    `closed` adds the nearest pair that it lacks, for as many derivations as electrodes.
-    """
-    places = positions(channels)
-    if unknown := [name for name, at in zip(channels, places, strict=True) if np.isnan(at[0])]:
-        raise UsageError(f"The place of '{unknown[0]}' is not known.", "Name the pairs instead.")
-    if len({*map(electrode, channels)}) != len(channels) or len(channels) < 3:
-        raise UsageError("A bipolar montage needs three or more different electrodes.")
-    distances = np.triu(np.linalg.norm(places[:, None] - places, axis=2))
-    tree = sparse.csgraph.minimum_spanning_tree(distances).toarray() > 0
-    tree = np.triu(tree | tree.T)
-    if closed:
-        tree.flat[np.argmin(np.where(tree | (distances == 0), np.inf, distances))] = True
-    return [(channels[a], channels[b]) for a, b in np.argwhere(tree)]
-
-
-def parse_derivation(text: str) -> Derivation:
-    """`Cz-Pz` as its two electrodes."""
-    ends = [electrode(end) for end in text.replace("–", "-").replace("−", "-").split("-")]
-    if len(ends) != 2 or not all(ends) or ends[0] == ends[1]:
-        raise UsageError(f"'{text}' is not two different electrodes, such as Cz-Pz.")
-    return ends[0], ends[1]
-
-
-def welch_coherence(epochs: ArrayLike, sfreq: float) -> tuple[Floats, Floats, float]:
-    """Measure the magnitude-squared coherence between all pairs of channels, by Welch's method.
-
-    Args:
-        epochs: Shaped (epochs, channels, samples). Their Hamming segments of 1 s, half overlapping,
-            are pooled.
-        sfreq: The sampling rate, in Hz.
-
-    Returns:
-        The frequencies in Hz, the coherence as (frequencies, pairs), and its chance level. Pairs
-        are in the order of `np.triu_indices`.
-
-    Raises:
-        InputError: The epochs are shorter than 1 s, or a sample is not finite.
-    """
-    data = np.asarray(epochs)
-    size = round(_SEGMENT_S * sfreq)
-    if data.ndim != 3 or data.shape[2] < size or not data.size or not np.isfinite(data).all():
-        raise InputError(
-            f"Coherence needs finite (epochs, channels, 1 s or more), not {data.shape}."
-        )
-    window = signal.get_window("hamming", size)
-    hop = size - size // 2
-    cross = np.zeros((size // 2 + 1, data.shape[1], data.shape[1]), complex)
-    for batch in np.array_split(data, 1 + len(data) // 64):
-        segments = np.lib.stride_tricks.sliding_window_view(batch, size, axis=2)[:, :, ::hop]
-        spectra = fft.rfft((segments - segments.mean(axis=3, keepdims=True)) * window)
-        spectra = spectra.transpose(3, 1, 0, 2).reshape(len(cross), data.shape[1], -1)
-        cross += spectra @ spectra.conj().swapaxes(1, 2)
-    first, second = np.triu_indices(data.shape[1], 1)
-    power = np.einsum("fcc->fc", cross).real
-    values = np.abs(cross[:, first, second]) ** 2 / np.maximum(
-        power[:, first] * power[:, second], 1e-300
-    )
-    # Segments that overlap are worth less than their number.
-    count = segments.shape[2]
-    overlap = (window[hop:] @ window[:-hop] / (window @ window)) ** 2
-    chance = (1 + 2 * overlap * (count - 1) / count) / (count * len(data))
-    return fft.rfftfreq(size, 1 / sfreq), values, float(chance)
 
 
 @dataclass(frozen=True)
@@ -128,6 +83,8 @@ class Rest:
     chance: float
     debiased: Floats
     """Less the bias that shrinks as a recording gets longer; with `paper`, unchanged."""
+    power: Floats
+    """The density in µV²/Hz as (bands, derivations), and last that of the noise above them."""
 
 
 @dataclass(frozen=True)
@@ -147,39 +104,95 @@ class RestingCoherence:
             for a, b in itertools.combinations(self.montage, 2)
         ]
 
+    def testable(
+        self, first: Floats, second: Floats, options: CoherenceSettings, *, paired: bool
+    ) -> NDArray[np.bool_]:
+        """Which (bands, connections) noise leaves alone, given two sets of people's `power`."""
+        is_noisy = np.zeros((len(BANDS_HZ), len(self.montage)), bool)
+        if options.check_noise and not options.paper and min(len(first), len(second)) > 1:
+            is_noisy = noisier(first, second, paired=paired)
+        self.notes.extend(noise_note(is_noisy, list(BANDS_HZ), self.derivations))
+        one, other = np.triu_indices(len(self.montage), 1)
+        return np.asarray(~(is_noisy[:, one] | is_noisy[:, other]))
+
+    @property
+    def derivations(self) -> list[str]:
+        """Their names."""
+        return ["-".join(pair) for pair in self.montage]
+
 
 def measure_rests(
     sessions: Sequence[Session], options: CoherenceSettings, progress: Progress | None
 ) -> RestingCoherence:
     """The coherence of every rest that has good electrodes and enough clean EEG."""
     notes: list[str] = []
-    montage = _montage(sessions, options, notes)
-    channels = list(dict.fromkeys(itertools.chain(*montage)))
     decisions = Decisions(options.overrides)
-    usable = []
-    listed = []
+    montage = _montage(sessions, options, notes)
+    found, bad = _measure(sessions, montage, options, decisions, progress)
+    often = [name for name in bad if bad[name] > _MOSTLY_BAD * len(found.tables["recordings"])]
+    others = [name for name in dict.fromkeys(itertools.chain(*montage)) if name not in often]
+    if often and len(others) >= 3 and not (options.pairs or options.channels or options.paper):
+        notes.append(f"Left out, as they are bad in many of the rests: {', '.join(often)}.")
+        # What was decided about them stays in the log, where a user can overrule it.
+        decisions.repeat(keeping=lambda row: row["step"] == "channel" and row["item"] in often)
+        found, _ = _measure(sessions, bipolar_montage(others), options, decisions, progress)
+    found.notes[:0] = notes
+    if not found.rests:
+        raise InputError(
+            f"No recording is fit for use. {found.notes[-1]}",
+            "See min_clean_s, reject_uv and channels.",
+        )
+    found.tables["cleaning"] = decisions.finish()
+    return found
+
+
+def _measure(
+    sessions: Sequence[Session],
+    montage: list[Derivation],
+    options: CoherenceSettings,
+    decisions: Decisions,
+    progress: Progress | None,
+) -> tuple[RestingCoherence, Counter[str]]:
+    """The rests, and in how many each electrode is bad."""
+    channels = list(dict.fromkeys(itertools.chain(*montage)))
+    found = RestingCoherence(montage, [], {"recordings": []}, [])
+    bad: Counter[str] = Counter()
+    rule = ChannelRule("none" if options.paper else "alone")
     for at, session in enumerate(sessions):
         with naming_session(session):
             recording = session.recording()
-            for name, condition, span in named_rests(session, recording, options.pulses, notes):
+            for name, condition, span in named_rests(
+                session, recording, options.pulses, found.notes
+            ):
                 eeg = downsample(recording, _SFREQ, span_s=span, picks=pick(recording, channels))
-                eeg = replace(eeg, channels=tuple(channels))
-                faults = bad_channels(eeg.sound_seconds()) | known_channels(recording, channels)
-                epochs, fault = _clean_epochs(eeg, faults, montage, options, decisions.about(name))
+                samples = without_hum(eeg.samples, eeg.sfreq)
+                eeg = replace(eeg, samples=samples, channels=tuple(channels))
+                faults = bad_channels(eeg.sound_seconds(), rule) | known_channels(
+                    recording, channels
+                )
+                decide = decisions.about(name)
+                good = decide("channel", {c: faults.get(n, "") for n, c in enumerate(channels)})
+                bad.update(itertools.compress(channels, ~good))
                 labels = session.labels() | {"person": person_of(session), "condition": condition}
-                listed.append(labels | {"clean_s": _EPOCH_S * len(epochs), "left_out": fault})
-                if fault:
-                    notes.append(f"{name} is left out: {fault}.")
+                row: dict[str, Any] = {"clean_s": 0.0, "eyes_s": 0.0, "left_out": None}
+                if good.all():
+                    eyes_s = eye_moments(recording, span) if options.eyes == "cut" else np.zeros(0)
+                    epochs, used, row = _clean_epochs(eeg, eyes_s, montage, options, decide)
                 else:
-                    usable.append(_rest(labels, epochs, eeg.sfreq, options.paper))
+                    row["left_out"] = f"{channels[int(np.argmin(good))]} is a bad electrode"
+                found.tables["recordings"].append(labels | row)
+                if row["left_out"]:
+                    found.notes.append(f"{name} is left out: {row['left_out']}.")
+                else:
+                    found.rests.append(_rest(labels, epochs, used, eeg.sfreq, options.paper))
         if progress:
             progress(at + 1, len(sessions))
-    if not usable:
-        raise InputError(
-            f"No recording is fit for use. {notes[-1]}", "See min_clean_s, reject_uv and channels."
+    if eyes := [row["eyes_s"] for row in found.tables["recordings"] if row["eyes_s"]]:
+        note = (
+            f"Blinks and eye movements were cut out of {len(eyes)} rests, {sum(eyes):g} s in all."
         )
-    tables = {"recordings": listed, "cleaning": decisions.finish()}
-    return RestingCoherence(montage, usable, tables, notes)
+        found.notes.insert(len(found.notes) if found.rests else 0, note)
+    return found, bad
 
 
 def _montage(
@@ -196,38 +209,51 @@ def _montage(
 
 def _clean_epochs(
     eeg: Eeg,
-    faults: Mapping[int, str],
+    eyes_s: Floats,
     montage: Sequence[Derivation],
     options: CoherenceSettings,
     decide: Decide,
-) -> tuple[Any, str | None]:
-    """The clean epochs of the derivations, and why they will not do, if so."""
+) -> tuple[NDArray[Any], NDArray[np.bool_], dict[str, Any]]:
+    """The epochs of the derivations, which of their segments are used, and how much that is."""
     plus, minus = ([eeg.channels.index(pair[end]) for pair in montage] for end in (0, 1))
     whole = eeg.epochs(_EPOCH_S)
     epochs = whole[:, plus] - whole[:, minus]
-    if len(epochs):
-        good = decide("channel", {name: faults.get(at, "") for at, name in enumerate(eeg.channels)})
-        if not good.all():
-            return epochs[:0], f"{eeg.channels[int(np.argmin(good))]} is a bad electrode"
-        reasons = rejection_reasons(epochs, eeg.sfreq, options.reject_uv)
-        reasons = np.where(eeg.spoilt_epochs(_EPOCH_S), SPOILT_REASON, reasons)
-        epochs = epochs[decide("epoch", numbered(reasons.tolist()))]
-    if _EPOCH_S * len(epochs) < options.min_clean_s:
-        return (
-            epochs,
-            f"it has {_EPOCH_S * len(epochs):g} s of clean EEG, of {options.min_clean_s:g} needed",
-        )
-    return epochs, None
-
-
-def _rest(labels: dict[str, Any], epochs: Any, sfreq: float, paper: bool) -> Rest:
-    frequencies, spectrum, chance = welch_coherence(epochs, sfreq)
-    hertz = np.round(frequencies)
-    reach = 0.5 if paper else 0
-    values = np.array(
-        [spectrum[(hertz >= a) & (hertz < b + reach)].mean(axis=0) for a, b in BANDS_HZ.values()]
+    starts_s = eeg.starts(_EPOCH_S)[:, None] / eeg.sfreq + np.arange(
+        0, _EPOCH_S - 0.9, SEGMENT_S / 2
     )
-    return Rest(labels, values, chance, values if paper else values - chance * (1 - values) ** 2)
+    has_eyes = holding(eyes_s, starts_s, SEGMENT_S)
+    reasons = np.where(eeg.spoilt_epochs(_EPOCH_S), SPOILT_REASON, "")
+    if len(epochs):
+        reasons = np.where(
+            reasons == "", rejection_reasons(epochs, eeg.sfreq, options.reject_uv), reasons
+        )
+    is_eyes = has_eyes.any(axis=1) & np.isin(reasons, ("", "amplitude", "drift"))
+    # The paper drops an epoch with a blink. Here a segment that is clear of the blink stays.
+    is_lost = is_eyes & (has_eyes.all(axis=1) | (reasons != "") | options.paper)
+    kept = decide("epoch", numbered(np.where(is_lost, EYE_REASON, reasons).tolist()))
+    used = kept[:, None] & (~has_eyes | is_lost[:, None])
+    halves = np.pad(used, ((0, 0), (0, 1))) | np.pad(used, ((0, 0), (1, 0)))
+    clean_s = SEGMENT_S / 2 * float(halves.sum())
+    with_eyes_s = _EPOCH_S * float(np.sum(kept | is_eyes))
+    least_s = options.min_clean_s * (1 if options.paper else LEAST_SHARE_WITHOUT_EYES)
+    fault = None
+    if with_eyes_s < options.min_clean_s:
+        fault = f"it has {with_eyes_s:g} s of clean EEG, of {options.min_clean_s:g} needed"
+    elif clean_s < least_s:
+        fault = f"it has {clean_s:g} s without blinks or eye movements, of {least_s:g} needed"
+    return epochs, used, {"clean_s": clean_s, "eyes_s": with_eyes_s - clean_s, "left_out": fault}
+
+
+def _rest(
+    labels: dict[str, Any], epochs: NDArray[Any], used: NDArray[np.bool_], sfreq: float, paper: bool
+) -> Rest:
+    frequencies, spectrum, chance = pooled_coherence(epochs, sfreq, used)
+    hertz = np.round(frequencies)
+    bands = [(low, high if paper else high - 0.5) for low, high in BANDS_HZ.values()]
+    values = band_means(hertz, spectrum, bands)[:-1]
+    power = band_means(hertz, densities(segments_of(epochs, sfreq)[used], sfreq)[1], bands)
+    debiased = values if paper else values - chance * (1 - values) ** 2
+    return Rest(labels, values, chance, debiased, power)
 
 
 @method(CoherenceSettings)
@@ -237,29 +263,42 @@ def coherence(
     """Measure resting coherence between bipolar derivations in four bands, post against pre."""
     found = measure_rests(sessions, options, progress)
     axes: list[Rows] = [[{"band": band} for band in BANDS_HZ], found.connections]
-    rows = [
-        rest.labels | row | {"chance": rest.chance}
-        for rest in found.rests
-        for row in cells(axes, coherence=rest.values)
-    ]
-    own = ((r.labels["person"], r.labels["condition"] or "", r.debiased) for r in found.rests)
-    people, before, after = paired(own, ("pre", "post"))
-    change: Rows = []
-    headline = (
-        f"{len(found.rests)} of {len(found.tables['recordings'])} recordings are fit for use."
-    )
+    by_derivation = [{"derivation": name} for name in found.derivations]
+    tables: dict[str, Rows] = found.tables | {"coherence": [], "power": [], "change": []}
+    for rest in found.rests:
+        rows = cells(axes, coherence=rest.values)
+        tables["coherence"] += [rest.labels | row | {"chance": rest.chance} for row in rows]
+        rows = cells([axes[0], by_derivation], power_uv2_per_hz=rest.power[:-1])
+        tables["power"] += [rest.labels | row for row in rows]
+    conditions = [rest.labels["condition"] for rest in found.rests]
+    compare = choose_conditions(options.compare, conditions, found.notes)
+
+    def by_person(name: str) -> tuple[list[str], Floats, Floats]:
+        own = (
+            (r.labels["person"], r.labels["condition"] or "", getattr(r, name)) for r in found.rests
+        )
+        return paired(own, compare)
+
+    people, after, before = by_person("debiased")
+    headline = f"{len(found.rests)} of {len(tables['recordings'])} recordings are fit for use."
     if len(people) > 1:
+        is_tested = found.testable(*by_person("power")[1:], options, paired=True).ravel()
         columns = zip(
             cells(axes), *(v.reshape(len(people), -1).T for v in (before, after)), strict=True
         )
-        change = adjust([row | paired_t(pre, post) for row, pre, post in columns])
-        count = sum(row["p_adjusted"] <= 0.05 for row in change)
-        headline += f" From pre to post, {count} of {len(change)} coherences change."
+        tests = [row | paired_t(pre, post) for row, pre, post in columns]
+        tables["change"] = adjust(withheld(tests, ~is_tested))
+        count = sum(row["p_adjusted"] <= 0.05 for row in tables["change"])
+        headline += (
+            f" From {compare[1]} to {compare[0]}, {count} of {is_tested.sum()} coherences change."
+        )
+    elif {*compare} <= {(name or "").casefold() for name in conditions}:
+        found.notes.append(f"A comparison needs two people with both {' and '.join(compare)}.")
     return Analysis(
         "coherence",
         f"{headline} {procedure(options.paper)}",
-        found.tables | {"coherence": rows, "change": change},
-        options.model_dump(mode="json") | {"pairs": ["-".join(pair) for pair in found.montage]},
+        tables,
+        options.model_dump(mode="json") | {"pairs": found.derivations, "compare": compare},
         found.notes,
         {"recordings": len(found.rests)},
         {"montage": found.montage, "mean": np.mean([r.values for r in found.rests], axis=0)},

@@ -8,8 +8,8 @@ from pydantic import AfterValidator
 
 from onphase._core.arrays import Floats
 from onphase._core.channels import are_pin_names, channel_key, require_channel
-from onphase._core.errors import InputError
-from onphase._core.settings import Names
+from onphase._core.errors import InputError, UsageError
+from onphase._core.settings import Names, suggest
 from onphase.analysis._inputs import Session, naming_session
 from onphase.analysis._montage import positions
 from onphase.analysis._surrogates import SurrogateTest, against_surrogates, sign_flips
@@ -133,6 +133,27 @@ def paired(
     people = [person for person, own in found.items() if set(compare) <= set(own)]
     first, second = (np.array([np.mean(found[p][c], axis=0) for p in people]) for c in compare)
     return people, first, second
+
+
+def choose_conditions(
+    asked: Sequence[str] | None, present: Iterable[str | None], notes: list[str]
+) -> tuple[str, str]:
+    """The condition after and the one before: those asked for, post and pre, or the only two."""
+    names = list(dict.fromkeys(name.casefold() for name in present if name))
+    if asked:
+        for name in asked:
+            if name not in names:
+                raise UsageError(
+                    f"No usable rest has the condition '{name}'.", suggest(name, names)
+                )
+        return asked[0], asked[1]
+    if len(names) == 2 and "pre" not in names[1:] and "post" not in names[:1]:
+        return names[1], names[0]
+    if len(names) == 2:
+        return names[0], names[1]
+    if len(names) > 2 and not {"pre", "post"} <= {*names}:
+        notes.append(f"The conditions are {', '.join(names)}. Choose two with --set compare=A,B.")
+    return "post", "pre"
 
 
 def flip_test(differences: Floats, surrogates: int, seed: int) -> SurrogateTest:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,6 +35,13 @@ class Decisions:
             key = _key(*map(row.text, _KEY))
             if self._overrides.setdefault(key, row) is not row:
                 raise row.error(f"line {self._overrides[key].line} overrides the same item")
+        self._given = dict(self._overrides)
+
+    def repeat(self, keeping: Callable[[dict[str, Any]], bool]) -> None:
+        """Start the cleaning again, with only some rows of the log as they stand."""
+        self.rows = list(filter(keeping, self.rows))
+        settled = {_key(*(row[column] for column in _KEY)) for row in self.rows}
+        self._overrides = {key: row for key, row in self._given.items() if key not in settled}
 
     def about(self, data: str) -> Decide:
         """A function that decides, and logs, what is removed from one person or recording."""

@@ -18,16 +18,20 @@ _Z = 3.0
 _LEAST_LOG_SPREAD = 0.25
 _MUSCLE_FROM_HZ = 30.0
 _MUSCLE_TO_HZ = 45.0
-_TIMES_USUAL_MUSCLE = 3.0
+_TIMES_USUAL_MUSCLE = 2.5
+_TIMES_USUAL_IF_ALONE = 2.0
+_ALONE = 0.5
+_ALIKE = 0.7
 
 
 @dataclass(frozen=True)
 class ChannelRule:
     """What makes a channel bad, besides being flat or ten times as large as the usual one."""
 
-    outliers: Literal["none", "robust", "z", "faster"] = "none"
-    """How a channel is held against the others, each time with a limit of z = 3.
+    outliers: Literal["none", "alone", "robust", "z", "faster"] = "none"
+    """How a channel is held against the others.
 
+    `alone` is twice their size and unlike any of them. The rest have a limit of z = 3:
     `robust` scores the logarithm of its size by the median and the MAD. `z` is the ordinary
     score within each epoch. `faster` is that method's variance, correlation and Hurst exponent.
     """
@@ -47,7 +51,12 @@ def bad_channels(epochs: Samples, rule: ChannelRule | None = None) -> dict[int, 
     found = {int(at): "noisy" for at in np.flatnonzero(sizes > _TIMES_USUAL_CHANNEL * usual)}
     # A flat channel has no correlation, and a very noisy one would hide the others' faults.
     others = [at for at in range(len(sizes)) if not is_flat[at] and at not in found]
-    if rule.outliers == "faster" and len(others) >= 4:
+    if rule.outliers == "alone" and len(others) >= 4:
+        is_large = sizes[others] > _TIMES_USUAL_IF_ALONE * usual
+        found |= {
+            others[at]: "noisy" for at in np.flatnonzero(is_large & _alone(epochs[:, others]))
+        }
+    elif rule.outliers == "faster" and len(others) >= 4:
         found |= {
             others[at]: why for at, why in faster_outliers(epochs[:, others], "channels").items()
         }
@@ -56,6 +65,17 @@ def bad_channels(epochs: Samples, rule: ChannelRule | None = None) -> dict[int, 
         found |= {at: f"variable: z = {scores[at]:.1f}" for at in others if scores[at] > _Z}
     found = {at: why for at, why in found.items() if at not in rule.spared}
     return dict(sorted((found | {int(at): "flat" for at in np.flatnonzero(is_flat)}).items()))
+
+
+def _alone(epochs: Samples) -> NDArray[np.bool_]:
+    """The channels that correlate with no other, where the head makes most of them alike."""
+    some = epochs[:: max(1, len(epochs) // _MOST_EPOCHS)]
+    units = some - some.mean(axis=2, keepdims=True)
+    units /= np.maximum(np.linalg.norm(units, axis=2, keepdims=True), 1e-12)
+    likeness = np.abs(np.median(units @ units.swapaxes(1, 2), axis=0))
+    np.fill_diagonal(likeness, 0)
+    best = likeness.max(axis=1)
+    return np.asarray((best < _ALONE) & (np.median(best) > _ALIKE))
 
 
 def _scores(spreads: Floats, outliers: str) -> Floats:
@@ -98,6 +118,11 @@ def rejection_reasons(epochs: Samples, sfreq: float, limit_uv: float) -> NDArray
         "flat": level.std(axis=-1) < _FLAT_UV,
         "amplitude": np.ptp(level, axis=-1) > limit_uv,
         "drift": np.ptp(epochs - level, axis=-1) > limit_uv,
-        "muscle": fast > _TIMES_USUAL_MUSCLE**2 * np.median(fast, axis=0),
+        "muscle": fast > _TIMES_USUAL_MUSCLE**2 * _usual(fast),
     }
     return np.select([each.any(axis=1) for each in faults.values()], list(faults), "")
+
+
+def _usual(power: Floats) -> Floats:
+    """Each channel's median power, as it would be if no more than two thirds had muscle in them."""
+    return np.asarray(np.minimum(np.median(power, axis=0), 1.5 * np.quantile(power, 0.25, axis=0)))

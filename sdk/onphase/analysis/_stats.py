@@ -1,23 +1,17 @@
 """Statistics over a cohort. Tests are two-sided, and give NaN where the data allow none."""
 
 import math
-import re
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
 
 from onphase._core.arrays import Floats
-from onphase._core.errors import InputError
-from onphase.analysis._inputs import require_person, tidy_label
 from onphase.analysis._result import Rows
-from onphase.recording import read_table
 
 _MOST_FOR_EXACT_SPEARMAN = 9
 _MOST_FOR_EXACT_RANKS = 50
-_NOT_SCORES = ("person", "group", "condition", "day", "file")
 
 
 def _complete_pairs(first: ArrayLike, second: ArrayLike) -> tuple[Floats, Floats]:
@@ -29,6 +23,12 @@ def _complete_pairs(first: ArrayLike, second: ArrayLike) -> tuple[Floats, Floats
 
 def _varies(values: Floats) -> bool:
     return len(values) > 1 and bool(np.ptp(values) > 1e-9 * np.abs(values).max())
+
+
+def mean_and_error(values: Floats) -> tuple[Floats, Floats]:
+    """The mean over the first axis, and its standard error."""
+    mean = values.mean(axis=0)
+    return mean, stats.sem(values) if len(values) > 1 else np.full_like(mean, np.nan)
 
 
 def paired_t(before: ArrayLike, after: ArrayLike) -> dict[str, float]:
@@ -124,6 +124,11 @@ def adjust(rows: Rows, column: str = "p") -> Rows:
     return [row | {"p_adjusted": float(value)} for row, value in zip(rows, p, strict=True)]
 
 
+def withheld(rows: Rows, which: Iterable[bool]) -> Rows:
+    """The rows, with no p value in those that are not to be tested."""
+    return [row | {"p": math.nan} if out else row for row, out in zip(rows, which, strict=True)]
+
+
 def repeated_anova(values: Floats, factors: tuple[str, str]) -> Rows:
     """Both effects and their interaction, for values shaped (people, first factor, second).
 
@@ -152,24 +157,3 @@ def repeated_anova(values: Floats, factors: tuple[str, str]) -> Rows:
         test = {"f": f, "df1": df[0], "df2": df[1], "p": p}
         rows.append({"effect": effect, **test, "epsilon": epsilon, "p_corrected": corrected})
     return rows
-
-
-def read_scores(path: str | Path) -> dict[str, dict[str, float]]:
-    """A table with a row for each person, as {scale: {person in lower case: score}}."""
-    scores: dict[str, dict[str, float]] = {}
-    seen = set()
-    rows = read_table(Path(path), ["person"])
-    # A column in which no cell begins as a number holds remarks.
-    numeric = {k for row in rows for k, cell in row.cells.items() if re.match(r"[-+−.,]*\d", cell)}
-    for row in rows:
-        person = tidy_label(row.text("person")).casefold()
-        require_person(row, row.text("person"))
-        if person in seen:
-            raise row.error(f"{row.text('person')} has a second row", "Give each person one row.")
-        seen.add(person)
-        for scale in filter(numeric.__contains__, row.cells):
-            if scale not in _NOT_SCORES and (value := row.number(scale)) is not None:
-                scores.setdefault(scale, {})[person] = value
-    if not scores:
-        raise InputError(f"{path} holds no scores.", "Add a column for each rating scale.")
-    return scores

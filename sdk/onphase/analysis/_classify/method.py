@@ -7,25 +7,27 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import BeforeValidator, Field
 
 from onphase._core.arrays import Floats
 from onphase._core.errors import InputError, UsageError
 from onphase._core.settings import split_commas
-from onphase.analysis._classify.validation import Classification, validate_classifier
+from onphase.analysis._bipolar import parse_derivation
+from onphase.analysis._classify.validation import COSTS, Classification, validate_classifier
 from onphase.analysis._coherence import (
     BANDS_HZ,
     CoherenceSettings,
     Rest,
     RestingCoherence,
     measure_rests,
-    parse_derivation,
 )
-from onphase.analysis._cohort import Pair, procedure
+from onphase.analysis._cohort import procedure
 from onphase.analysis._inputs import Session
 from onphase.analysis._opening import method
 from onphase.analysis._result import Analysis, Progress, Rows, step
-from onphase.analysis._stats import adjust, pearson, read_scores
+from onphase.analysis._scores import Scores, read_scores
+from onphase.analysis._stats import adjust, pearson
 from onphase.analysis._surrogates import against_surrogates
 from onphase.recording import Row, read_table
 
@@ -36,8 +38,8 @@ _Band = Literal["delta", "theta", "alpha", "beta"]
 class ClassifySettings(CoherenceSettings):
     """The coherence's settings, what to tell apart, and how hard to test it."""
 
-    compare: Pair | None = None
     only: str | None = None
+    all_contrasts: bool = False
     bands: Annotated[tuple[_Band, ...], BeforeValidator(split_commas), Field(min_length=1)] = (
         "delta",
         "theta",
@@ -85,24 +87,21 @@ def classify(
     """Train and validate a sparse classifier for each band, or with `model` apply a saved one."""
     if options.model:
         return _apply(sessions, options, options.model, progress)
-    symptoms = read_scores(options.scores) if options.scores else {}
+    notes: list[str] = []
+    symptoms = read_scores(options.scores, notes) if options.scores else {}
     bands = list(dict.fromkeys(options.bands))
     found = measure_rests(sessions, options, step(progress, 0, 1 + len(bands)))
     classes, only, truth = _contrast(found.rests, options)
     used = [rest for at, rest in enumerate(found.rests) if at in truth]
+    testable = _testable(found, used, list(truth.values()), options)
+    contrasts = _all_contrasts(found, bands, options) if options.all_contrasts else []
     outcomes: dict[str, Classification] = {}
+    points: dict[tuple[str, ...], Floats] = {}
     tables: dict[str, Rows] = {"performance": [], "model": [], "scores": [], "symptoms": []}
     for at, band in enumerate(bands, 1):
-        features = np.array([_features(rest, band) for rest in used])
-        outcome = outcomes[band] = validate_classifier(
-            features,
-            list(truth.values()),
-            [rest.labels["person"] for rest in used],
-            permutations=options.permutations,
-            rounds=options.rounds,
-            paper=options.paper,
-            seed=options.seed,
-            progress=step(progress, at, 1 + len(bands)),
+        features = _tested_features(used, band, testable)
+        outcome = outcomes[band] = _validate(
+            features, used, truth, options, step(progress, at, 1 + len(bands))
         )
         model = _Model(band, outcome.weights, outcome.intercept, classes)
         left_out = dict(zip(truth, outcome.scores.tolist(), strict=True))
@@ -115,26 +114,85 @@ def classify(
             extra = {"class": actual, "left_out_score": left_out.get(index)}
             tables["scores"].append(model.predict(rest) | extra)
         positives = [rest for rest, is_so in zip(used, truth.values(), strict=True) if is_so]
-        tables["symptoms"] += _symptoms(model, found, positives, symptoms)
+        tables["symptoms"] += _symptoms(model, found, positives, symptoms, points)
     tables["symptoms"] = adjust(tables["symptoms"])
-    tables["performance"] = _performance(outcomes, options.paper)
-    best = min(tables["performance"], key=lambda row: (row["p"], -row["accuracy"]))
+    tables["performance"] = _performance(outcomes, np.array(list(truth.values())), options.paper)
+    tables["by_cost"] = [row for band, each in outcomes.items() for row in _by_cost(band, each)]
     p = "p" if options.paper else "p_corrected"
+    best = min(tables["performance"], key=lambda row: (row[p], row["p"], -row["accuracy"]))
     verdict = "tells" if best[p] <= 0.05 else "does not tell"
     headline = (
         f"Coherence {verdict} {classes[0]} from {classes[1]}: {best['band']} does best, with an "
         f"accuracy of {best['accuracy']:.0%} ({p.replace('_', ' ')} = {best[p]:.3g})."
     )
-    pairs = ["-".join(pair) for pair in found.montage]
     return Analysis(
         "classify",
         f"{headline} {procedure(options.paper)}",
-        tables | found.tables,
-        options.model_dump(mode="json") | {"compare": classes, "only": only, "pairs": pairs},
-        found.notes,
+        tables | {"contrasts": contrasts} | found.tables,
+        options.model_dump(mode="json")
+        | {"compare": classes, "only": only, "pairs": found.derivations},
+        list(dict.fromkeys([*notes, *found.notes])),
         {"best": best},
-        {"outcomes": outcomes, "montage": found.montage},
+        {"outcomes": outcomes, "montage": found.montage, "points": points},
     )
+
+
+def _tested_features(rests: Sequence[Rest], band: str, testable: NDArray[np.bool_]) -> Floats:
+    """Those that may not be tested are made constant, so that they get no weight."""
+    features = np.array([_features(rest, band) for rest in rests])
+    return np.where(testable[list(BANDS_HZ).index(band)], features, 0.0)
+
+
+def _validate(
+    features: Floats,
+    rests: Sequence[Rest],
+    truth: Mapping[int, bool],
+    options: ClassifySettings,
+    progress: Progress | None = None,
+) -> Classification:
+    return validate_classifier(
+        features,
+        list(truth.values()),
+        [rest.labels["person"] for rest in rests],
+        permutations=options.permutations,
+        rounds=options.rounds,
+        paper=options.paper,
+        seed=options.seed,
+        progress=progress,
+    )
+
+
+def _by_cost(band: str, outcome: Classification) -> Rows:
+    return [
+        {"band": band, "cost": float(cost), "accuracy": float(accuracy), "p": float(p)}
+        for cost, accuracy, p in zip(
+            COSTS, outcome.accuracy_by_cost, outcome.p_by_cost, strict=True
+        )
+    ]
+
+
+def _all_contrasts(
+    found: RestingCoherence, bands: Sequence[str], options: ClassifySettings
+) -> Rows:
+    """Accuracy by C between the groups in each condition, and between conditions in each group."""
+    groups, conditions = (
+        sorted({(rest.labels[key] or "").casefold() for rest in found.rests})
+        for key in ("group", "condition")
+    )
+    if not (len(groups) == len(conditions) == 2 and all(groups + conditions)):
+        raise UsageError("all_contrasts needs two groups and two conditions.")
+    rows = []
+    for classes, others in ((groups, conditions), (conditions, groups)):
+        for only in others:
+            own = options.model_copy(update={"compare": classes, "only": only})
+            truth = _contrast(found.rests, own)[2]
+            used = [found.rests[at] for at in truth]
+            testable = _testable(found, used, list(truth.values()), own)
+            name = f"{only}: {' against '.join(classes)}"
+            for band in bands:
+                outcome = _validate(_tested_features(used, band, testable), used, truth, own)
+                rows += [{"contrast": name} | row for row in _by_cost(band, outcome)]
+    return rows
 
 
 def _contrast(
@@ -173,7 +231,35 @@ def _contrast(
     )
 
 
-def _performance(outcomes: Mapping[str, Classification], paper: bool) -> Rows:
+def _testable(
+    found: RestingCoherence, rests: Sequence[Rest], truth: Sequence[bool], options: ClassifySettings
+) -> NDArray[np.bool_]:
+    """The connections that no difference in noise between the two classes reaches."""
+    sides: dict[bool, dict[str, list[Floats]]] = {True: {}, False: {}}
+    for rest, is_first in zip(rests, truth, strict=True):
+        sides[is_first].setdefault(rest.labels["person"], []).append(rest.power)
+    first, second = (
+        np.array([np.mean(side[person], axis=0) for person in sorted(side)])
+        for side in sides.values()
+    )
+    return found.testable(first, second, options, paired=sides[True].keys() == sides[False].keys())
+
+
+def _auc_interval(auc: float, labels: NDArray[np.bool_]) -> dict[str, float]:
+    """The areas from which this one is within 1.96 of Hanley and McNeil's standard errors.
+
+    Both classes count as their mean size there, as Newcombe (2006) advises for small ones.
+    """
+    area = np.linspace(0, 1, 2001)
+    spread = 1 + (len(labels) / 2 - 1) * ((1 - area) / (2 - area) + area / (1 + area))
+    variance = area * (1 - area) * spread / (labels.sum() * (~labels).sum())
+    inside = area[(area - auc) ** 2 <= 1.96**2 * variance]
+    return {"auc_low": float(inside[0]), "auc_high": float(inside[-1])}
+
+
+def _performance(
+    outcomes: Mapping[str, Classification], labels: NDArray[np.bool_], paper: bool
+) -> Rows:
     # Every band met the same permutations, so their best can be compared with the best found.
     test = against_surrogates(np.array([[o.accuracy, *o.null] for o in outcomes.values()]).T)
     return [
@@ -182,6 +268,7 @@ def _performance(outcomes: Mapping[str, Classification], paper: bool) -> Rows:
             **{
                 key: getattr(each, key) for key in ("accuracy", "sensitivity", "specificity", "auc")
             },
+            **_auc_interval(each.auc, labels),
             "cost": each.cost,
             "connections": int(np.count_nonzero(each.weights)),
             "p": each.p,
@@ -195,20 +282,21 @@ def _symptoms(
     model: _Model,
     found: RestingCoherence,
     rests: Sequence[Rest],
-    scales: Mapping[str, Mapping[str, float]],
+    scales: Scores,
+    points: dict[tuple[str, ...], Floats],
 ) -> Rows:
-    """Each scale against each connection that the model uses, with one value a person."""
+    """Each scale against each connection that the model uses. Its people are added to `points`."""
     own: dict[str, list[Floats]] = {}
     for rest in rests:
         own.setdefault(rest.labels["person"].casefold(), []).append(_features(rest, model.band))
     values = np.array([np.mean(v, axis=0) for v in own.values()])
     connections = found.connections
-    return [
-        {"band": model.band, **connections[at], "scale": scale}
-        | pearson(values[:, at], [scores.get(person, np.nan) for person in own])
-        for at in np.flatnonzero(model.weights)
-        for scale, scores in scales.items()
-    ]
+    rows = []
+    for at, (scale, scores) in itertools.product(np.flatnonzero(model.weights), scales.items()):
+        pair = np.array([values[:, at], [scores.get(person, np.nan) for person in own]])
+        points[model.band, connections[at]["first"], connections[at]["second"], scale] = pair
+        rows.append({"band": model.band, **connections[at], "scale": scale} | pearson(*pair))
+    return rows
 
 
 def _apply(

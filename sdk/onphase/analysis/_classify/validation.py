@@ -48,6 +48,8 @@ class Classification:
     """The accuracy under each permutation of the labels."""
     p: float
     """The share of permutations, the true labels included, that reach this accuracy."""
+    p_by_cost: Floats
+    """The same for each of `accuracy_by_cost`, without a correction for the 30 values."""
 
 
 def validate_classifier(
@@ -88,9 +90,11 @@ def validate_classifier(
 
     random = np.random.default_rng(seed)
     null = np.empty(permutations)
+    reached = np.ones(len(COSTS))
     for at in range(permutations):
         shuffled = design.validate(_permute(y, members, random))
         null[at] = shuffled.by_cost[outcome.cost_index] if paper else shuffled.accuracy
+        reached += shuffled.by_cost >= outcome.by_cost - _ZERO
         if progress:
             progress(at + 1, permutations)
 
@@ -109,6 +113,7 @@ def validate_classifier(
         accuracy_by_cost=outcome.by_cost,
         null=null,
         p=float(share_at_least(np.append(null, outcome.accuracy), np.array(outcome.accuracy))),
+        p_by_cost=reached / (permutations + 1),
     )
 
 

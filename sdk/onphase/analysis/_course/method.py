@@ -8,25 +8,36 @@ from pydantic import Field
 
 from onphase._core.errors import InputError, UsageError
 from onphase._core.settings import Settings, suggest
-from onphase.analysis._cohort import Pair
+from onphase.analysis._cohort import Pair, procedure
 from onphase.analysis._course.model import INTERACTION, fit_course
-from onphase.analysis._course.people import compare_people, describe_person
+from onphase.analysis._course.people import compare_people, describe_groups, describe_person
 from onphase.analysis._inputs import Session, is_table, read_labels
 from onphase.analysis._itpc.method import itpc
 from onphase.analysis._itpc.session import ItpcSettings
 from onphase.analysis._opening import method
 from onphase.analysis._result import Analysis, Progress, Rows, grouped
+from onphase.analysis._stats import adjust
 from onphase.recording import read_table
 
 _CONTROLS = ("unsync", "sham", "control", "placebo")
-_NUMBERS = ("itpc", "chance", "phase_deg", "relative_alpha", "frequency_hz", "preferred_phase_deg")
+_NUMBERS = (
+    "itpc",
+    "chance",
+    "phase_deg",
+    "relative_alpha",
+    "frequency_hz",
+    "preferred_phase_deg",
+    "trains",
+)
 _LABEL_HINT = "Give a study, or --table FILE with the columns file, person, day and group."
 
 
 class CourseSettings(Settings):
     """The keys of `onphase analyze course`."""
 
+    paper: bool = False
     compare: Pair | None = None
+    participants: Path | None = None
     week_sessions: int = Field(default=5, ge=1)
     itpc: ItpcSettings = ItpcSettings()
 
@@ -91,29 +102,40 @@ def analyse_course(rows: Rows, settings: CourseSettings, choices: dict[str, Any]
         )
         if count
     ]
-    tables: dict[str, Rows] = {"model": [], "people": [], "tests": [], "marginal": [], "itpc": kept}
+    tables: dict[str, Rows] = {
+        "model": [],
+        "people": [],
+        "tests": [],
+        "marginal": [],
+        "fit": [],
+        "itpc": kept,
+    }
+    if settings.participants:
+        members = {row["person"]: row["group"] for row in kept}
+        tables["participants"] = describe_groups(settings.participants, members, groups, notes)
     for (region,), own in grouped(kept, "region").items():
         courses = grouped(own, "person").values()
         people = [describe_person(each, settings.week_sessions) for each in courses]
         tables["people"] += people
         tables["tests"] += compare_people(people, groups)
         try:
-            model = fit_course(own, groups)
+            model = fit_course(own, groups, paper=settings.paper)
         except InputError as error:
             notes.append(f"The region {region} has no model. {error.message}")
             continue
         notes += [f"{name} is missing or constant, so is not modelled." for name in model.left_out]
         tables["model"] += [{"region": region} | row for row in model.terms]
         tables["marginal"] += [{"region": region} | row for row in model.marginal]
+        tables["fit"].append({"region": region} | model.fit)
     if len(groups) == 2 and not any(row["test"] == "Fisher" for row in tables["tests"]):
         notes.append(
             "The approach to the preferred phase needs preferred_phase_deg in both groups."
         )
     term = INTERACTION if len(groups) == 2 else "day"
-    effects = [row for row in tables["model"] if row["term"] == term]
+    effects = adjust([row for row in tables["model"] if row["term"] == term])
     return Analysis(
         "course",
-        _headline(effects, groups),
+        f"{_headline(effects, groups)} {procedure(settings.paper)}",
         tables,
         choices | {"compare": groups[::-1] if len(groups) == 2 else None},
         list(dict.fromkeys(notes)),

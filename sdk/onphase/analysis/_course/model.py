@@ -1,4 +1,4 @@
-"""The paper's model of ITPC over days, and its marginal effects."""
+"""The model of ITPC over days, and its marginal effects."""
 
 import math
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ import numpy as np
 
 from onphase._core.arrays import Floats
 from onphase.analysis._course.mixed import fit_logit_link
-from onphase.analysis._result import Rows
+from onphase.analysis._result import Rows, grouped
 
 INTERACTION = "day × group"
 _COVARIATES = ("frequency_hz", "relative_alpha")
@@ -22,12 +22,16 @@ class CourseModel:
 
     terms: Rows
     marginal: Rows
+    fit: dict[str, float]
     left_out: list[str]
     """Covariates that some session lacks, or that never vary."""
 
 
-def fit_course(rows: Rows, groups: Sequence[str | None]) -> CourseModel:
-    """itpc ~ frequency + (day + relative alpha) * group + (1 | person), the first group as 0."""
+def fit_course(rows: Rows, groups: Sequence[str | None], *, paper: bool = False) -> CourseModel:
+    """itpc ~ frequency + log(trains) + (day + relative alpha) * group + (day | person).
+
+    The first group is 0. The paper has neither the trains nor a slope for each person.
+    """
 
     def column(name: str) -> Floats:
         return np.array([row.get(name) for row in rows], float)
@@ -37,9 +41,26 @@ def fit_course(rows: Rows, groups: Sequence[str | None]) -> CourseModel:
     usable = {name: v for name, v in covariates.items() if np.ptp(v) > 1e-3 * np.abs(v).max()}
     days = column("day")
     codes = np.array([groups.index(row["group"]) for row in rows], float)
+    # Chance alone gives fewer trains a higher ITPC. Counts that never change within a person can
+    # make no slope.
+    trains = column("trains")
+    courses = grouped(rows, "person").values()
+    if not paper and (trains > 0).all() and any(len(grouped(own, "trains")) > 1 for own in courses):
+        usable["log_trains"] = np.log(trains)
     design = _design(days, codes if len(groups) > 1 else None, usable)
-    fit = fit_logit_link(column("itpc"), design, [row["person"] for row in rows])
+    slope_terms = [] if paper else [name for name in ("day", INTERACTION) if name in design]
+    itpc = column("itpc")
+    fit = fit_logit_link(itpc, design, [row["person"] for row in rows], slope_terms)
     spreads = {"SD of people": fit.sd_person, "SD of residuals": fit.sd_residual}
+    if fit.sd_slope is not None:
+        spreads["SD of slopes"] = fit.sd_slope
+    total = max(float(itpc.var()), 1e-300)
+    quality = {
+        "sessions": len(rows),
+        "people": len(courses),
+        "r2": 1 - float(np.mean((itpc - fit.fitted) ** 2)) / total,
+        "r2_fixed": 1 - float(np.mean((itpc - fit.fixed) ** 2)) / total,
+    }
     terms = fit.table()
     blank: dict[str, Any] = dict.fromkeys(terms[0], math.nan)
     terms += [blank | {"term": name, "estimate": value} for name, value in spreads.items()]
@@ -52,7 +73,9 @@ def fit_course(rows: Rows, groups: Sequence[str | None]) -> CourseModel:
             {"group": group, "day": day, "itpc": value, "low": low, "high": high}
             for day, value, low, high in zip(grid.tolist(), *fit.predict(at).tolist(), strict=True)
         ]
-    return CourseModel(terms, marginal, [name for name in covariates if name not in usable])
+    return CourseModel(
+        terms, marginal, quality, [name for name in covariates if name not in usable]
+    )
 
 
 def _design(days: Floats, codes: Floats | None, covariates: dict[str, Floats]) -> dict[str, Floats]:

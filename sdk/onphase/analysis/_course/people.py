@@ -1,15 +1,28 @@
 """Each person's change over the course, and the rank tests between people."""
 
 import math
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
 from onphase.analysis._result import Rows
+from onphase.analysis._scores import NOT_SCORES, is_numeric, read_people, read_scores
 from onphase.analysis._stats import rank_sum_p, signed_rank_p, spearman
 
+_ENDS = (
+    "first_day",
+    "last_day",
+    "first_week",
+    "last_week",
+    "first_away_deg",
+    "last_away_deg",
+    "turn_deg",
+)
+_MOST_CATEGORIES = 6
 _CHANGES = {
     "day_change": "last day less first",
     "week_change": "last week less first",
@@ -25,26 +38,32 @@ def describe_person(sessions: Rows, week_sessions: int) -> dict[str, Any]:
     row = {key: ordered[0][key] for key in ("region", "person", "group")}
     row |= {"sessions": len(days), "rho": trend["rho"], "p": trend["p"]}
     if len(days) < 2:
-        return row | dict.fromkeys((*_CHANGES, "first_away_deg", "last_away_deg"), math.nan)
+        return row | dict.fromkeys((*_CHANGES, *_ENDS), math.nan)
     week = min(week_sessions, len(days) // 2)  # the two weeks never share a session
+    first_deg, last_deg = _away_deg(ordered[:week]), _away_deg(ordered[-week:])
     return row | {
         "day_change": float(values[-1] - values[0]),
         "week_change": float(values[-week:].mean() - values[:week].mean()),
         "slope": float(np.polyfit(days, values, 1)[0]),
-        "first_away_deg": _away_deg(ordered[:week]),
-        "last_away_deg": _away_deg(ordered[-week:]),
+        "first_day": float(values[0]),
+        "last_day": float(values[-1]),
+        "first_week": float(values[:week].mean()),
+        "last_week": float(values[-week:].mean()),
+        "first_away_deg": abs(first_deg),
+        "last_away_deg": abs(last_deg),
+        "turn_deg": (last_deg - first_deg + 180) % 360 - 180,
     }
 
 
 def _away_deg(week: Rows) -> float:
-    """How far a week's mean entrainment phase is from the preferred phase given for that week."""
+    """A week's mean entrainment phase less the preferred phase given for that week."""
     means = []
     for key in ("phase_deg", "preferred_phase_deg"):
         angles = np.radians(np.array([row.get(key) for row in week], float))
         if not np.isfinite(angles).any():
             return math.nan
         means.append(np.nansum(np.exp(1j * angles)))
-    return abs(math.degrees(np.angle(means[0] * np.conj(means[1]))))
+    return math.degrees(np.angle(means[0] * np.conj(means[1])))
 
 
 def compare_people(people: Rows, groups: Sequence[str | None]) -> Rows:
@@ -67,13 +86,68 @@ def compare_people(people: Rows, groups: Sequence[str | None]) -> Rows:
     samples = _by_group(people, moves, groups)
     if len(groups) == 2 and all(samples):
         n = sum(map(len, samples))
-        gap = _median(samples[1]) - _median(samples[0])
-        varies = len({*samples[0], *samples[1]}) > 1
-        p = float(stats.kruskal(*samples).pvalue) if varies else math.nan
-        add("change of distance to the preferred phase", both, "Kruskal-Wallis", n, gap, p)
+        turns = _by_group(people, [person["turn_deg"] for person in people], groups)
+        for measure, own in (("change of distance to", samples), ("signed turn against", turns)):
+            gap = _median(own[1]) - _median(own[0])
+            p = float(stats.kruskal(*own).pvalue) if len({*own[0], *own[1]}) > 1 else math.nan
+            add(f"{measure} the preferred phase", both, "Kruskal-Wallis", n, gap, p)
         counts = [[sum(m < 0 for m in each), sum(m >= 0 for m in each)] for each in samples]
         p = float(stats.fisher_exact(counts).pvalue)
         add("closer to the preferred phase or not", both, "Fisher", n, math.nan, p)
+    return rows
+
+
+def describe_groups(
+    path: Path, members: Mapping[str, str | None], groups: Sequence[str | None], notes: list[str]
+) -> Rows:
+    """Each group's people by the columns of a table: Student's t for numbers, Fisher for kinds."""
+    known = read_people(path)
+    if lacking := [person for person in members if person.casefold() not in known]:
+        notes.append(f"{path} has no row for {', '.join(lacking)}.")
+    sets = [
+        [who.casefold() for who, own in members.items() if own == group and who.casefold() in known]
+        for group in groups
+    ]
+    columns = [
+        key for key in {k: 0 for row in known.values() for k in row.cells} if key not in NOT_SCORES
+    ]
+    has_numbers = any(is_numeric(list(known.values()), key) for key in columns)
+    numbers = read_scores(path, notes, remarks=False) if has_numbers else {}
+    rows: Rows = []
+    for column in columns:
+        p = math.nan
+        if column in numbers:
+            values = [
+                np.array([numbers[column][w] for w in own if w in numbers[column]]) for own in sets
+            ]
+            if len(values) == 2 and all(len(own) > 1 and np.ptp(own) for own in values):
+                p = float(stats.ttest_ind(*values).pvalue)
+            rows += [
+                {"measure": column, "group": group, "n": len(own), "mean": float(own.mean())}
+                | {"sd": float(own.std(ddof=1)) if len(own) > 1 else math.nan, "p": p}
+                for group, own in zip(groups, values, strict=True)
+                if len(own)
+            ]
+            continue
+        counts = [
+            Counter(known[w].cells[column].casefold() for w in own if known[w].has(column))
+            for own in sets
+        ]
+        kinds = sorted({kind for own in counts for kind in own})
+        if len(counts) == len(kinds) == 2:
+            p = float(stats.fisher_exact([[own[kind] for kind in kinds] for own in counts]).pvalue)
+        rows += [
+            {
+                "measure": f"{column}: {kind}",
+                "group": group,
+                "n": own[kind],
+                "mean": None,
+                "sd": None,
+                "p": p,
+            }
+            for kind in (kinds if len(kinds) <= _MOST_CATEGORIES else ())
+            for group, own in zip(groups, counts, strict=True)
+        ]
     return rows
 
 

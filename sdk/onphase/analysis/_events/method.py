@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -15,19 +15,30 @@ from onphase._core.channels import channel_key
 from onphase._core.errors import InputError
 from onphase._core.seeds import random_stream
 from onphase._core.settings import Names, Settings
-from onphase.analysis._cohort import require_sound
-from onphase.analysis._events.cohort import Cohort, score_changes
+from onphase.analysis._cohort import Pair, choose_conditions, require_sound
+from onphase.analysis._confounds import (
+    EYE_REASON,
+    LEAST_SHARE_WITHOUT_EYES,
+    band_means,
+    densities,
+    eye_moments,
+    holding,
+)
+from onphase.analysis._events.cohort import Cohort, responders, score_changes
 from onphase.analysis._events.find import band_rows, find_events
+from onphase.analysis._events.gathered import Gathered
 from onphase.analysis._events.power import median_power, wavelet_power
+from onphase.analysis._hum import without_hum
 from onphase.analysis._inputs import Session, by_person, naming_session
 from onphase.analysis._opening import method
 from onphase.analysis._preprocess import SPOILT_REASON, downsample, rereference, rests
-from onphase.analysis._rejection import bad_channels, rejection_reasons
+from onphase.analysis._rejection import ChannelRule, bad_channels, rejection_reasons
 from onphase.analysis._result import Analysis, Progress, Rows, step
-from onphase.analysis._stats import read_scores
+from onphase.analysis._scores import Scores, read_scores
 from onphase.devices import Samples
 
 _BANDS = {"delta-theta": (1.0, 6.0), "alpha": (7.0, 14.0), "beta": (15.0, 29.0)}
+_REASONS = ("amplitude", "drift", "muscle", "flat", "surplus", "spoilt", EYE_REASON)
 _MEANS = {
     "power_fom": "peak_fom",
     "power_uv2": "peak_power",
@@ -39,7 +50,11 @@ _MEANS = {
 class EventSettings(Settings):
     """The keys of `onphase analyze spectral-events`."""
 
+    paper: bool = False
     pulses: str = "auto"
+    compare: Pair | None = None
+    eyes: Literal["cut", "none"] = "cut"
+    check_noise: bool = True
     channels: Names = ()
     reference: str = "none"
     sfreq: float = Field(default=250.0, ge=50, le=5000)
@@ -55,6 +70,7 @@ class EventSettings(Settings):
     threshold: float = Field(default=6.0, gt=0)
     median: Literal["rest", "person"] = "rest"
     scores: Path | None = None
+    responder_pct: float = Field(default=50.0, gt=0, le=100)
     list_events: bool = True
     seed: int = Field(default=0, ge=0)
 
@@ -79,6 +95,8 @@ class _Rest:
     starts_s: Floats
     reasons: NDArray[np.str_]
     """Why each epoch is not used, or empty."""
+    is_enough: bool
+    """Whether it has enough clean epochs to be compared."""
 
     @property
     def kept(self) -> NDArray[np.int64]:
@@ -90,29 +108,39 @@ def spectral_events(
     sessions: list[Session], chosen: EventSettings, progress: Progress | None
 ) -> Analysis:
     """Find the spectral events of each rest, band and channel, and compare `post` with `pre`."""
-    changes = score_changes(read_scores(chosen.scores)) if chosen.scores else {}
-    tables: dict[str, Rows] = {"overview": [], "features": [], "epochs": [], "events": []}
     notes: list[str] = []
-    arrays: dict[str, Any] = {}
+    scores = read_scores(chosen.scores, notes) if chosen.scores else {}
+    changes = score_changes(scores)
+    tables: dict[str, Rows] = {"overview": [], "features": [], "epochs": [], "events": []}
+    gathered = Gathered(chosen.frequencies_hz, chosen.bands)
     people = by_person(sessions)
     for at, own in enumerate(people):
         found: list[_Rest] = []
         for session in (sessions[each] for each in own):
             with naming_session(session):
                 found += _read_rests(session, chosen, notes)
-        enough = [rest for rest in found if len(rest.kept) >= chosen.min_epochs]
+        enough = [rest for rest in found if rest.is_enough]
         if chosen.equal_epochs:
             _equalise(enough, chosen.seed)
         tables["epochs"] += [_count_epochs(rest) for rest in found]
         usable = [rest for rest in found if len(rest.kept)]
-        _measure(usable, chosen, tables, arrays, step(progress, at, len(people)))
+        _measure(usable, chosen, tables, gathered, step(progress, at, len(people)))
     if not tables["features"]:
-        raise InputError("No clean epoch is left.", " ".join(notes[:3]))
+        counts = {why: sum(row[why] for row in tables["epochs"]) for why in _REASONS}
+        whys = ", ".join(f"{count} for {why}" for why, count in counts.items() if count)
+        raise InputError(
+            f"No clean epoch is left. Rejected: {whys}." if whys else "No clean epoch is left.",
+            " ".join([*notes[:3], "See reject_uv and channels."]),
+        )
     tables["overview"] = [_overview(tables["features"], band) for band in chosen.bands]
-    cohort = Cohort([row for row in tables["features"] if row["epochs"] >= chosen.min_epochs])
-    headline = _compare(cohort, changes, tables, arrays, notes)
+    tables["spectra"] = gathered.spectra()
+    tables["responders"] = responders(scores, chosen.responder_pct)
+    compare = choose_conditions(chosen.compare, (r["condition"] for r in tables["features"]), notes)
+    cohort = Cohort(gathered.comparable, compare[::-1], paper=chosen.paper)
+    headline = _compare(cohort, changes, tables, chosen, notes)
+    arrays = {"gathered": gathered, "points": cohort.points}
     summary = {"bands": tables["overview"], "paired_people": len(cohort.people)}
-    choices = chosen.model_dump(mode="json")
+    choices = chosen.model_dump(mode="json") | {"compare": compare}
     return Analysis("spectral-events", headline, tables, choices, notes, summary, arrays)
 
 
@@ -127,7 +155,9 @@ def _read_rests(session: Session, settings: EventSettings, notes: list[str]) -> 
     for condition, span_s in rests(session, recording, settings.pulses, notes):
         label = f"{session.name}{f' ({condition})' if condition else ''}"
         eeg = downsample(recording, sfreq, span_s=span_s)
-        bad = {names[at]: why for at, why in bad_channels(eeg.sound_seconds()).items()}
+        eeg = replace(eeg, samples=without_hum(eeg.samples, eeg.sfreq))
+        rule = ChannelRule("none" if settings.paper else "alone")
+        bad = {names[at]: why for at, why in bad_channels(eeg.sound_seconds(), rule).items()}
         if settings.reference.lower() != "none":
             bad.pop(recording._reference or "", None)
         notes += [f"{label}: {name} is {why}, and was left out." for name, why in bad.items()]
@@ -152,15 +182,29 @@ def _read_rests(session: Session, settings: EventSettings, notes: list[str]) -> 
                 f"{label}: {is_spoilt.sum()} epochs hold samples that are {SPOILT_REASON}, and "
                 "were left out."
             )
-        starts_s = span_s[0] + eeg.starts(settings.epoch_s) / eeg.sfreq
+        starts_s = eeg.starts(settings.epoch_s) / eeg.sfreq
+        if settings.eyes == "cut" and settings.reject_uv:
+            has_eyes = holding(eye_moments(recording, span_s), starts_s, settings.epoch_s)
+            reasons[has_eyes & np.isin(reasons, ("", "amplitude", "drift"))] = EYE_REASON
+        lack = _lack(reasons, settings)
+        if lack:
+            notes.append(f"{label} has {lack}, so it is in no comparison.")
         labels = session.labels() | {"condition": condition}
-        found.append(_Rest(labels, channels, eeg.sfreq, epochs, starts_s, reasons))
-        if (clean := len(found[-1].kept)) < settings.min_epochs:
-            notes.append(
-                f"{label} has {clean} clean epochs of {len(epochs)}. That is under min_epochs = "
-                f"{settings.min_epochs}, so it is in no comparison."
-            )
+        starts_s += span_s[0]
+        found.append(_Rest(labels, channels, eeg.sfreq, epochs, starts_s, reasons, not lack))
     return found
+
+
+def _lack(reasons: NDArray[np.str_], settings: EventSettings) -> str | None:
+    """Why a rest has too few epochs to be compared, if it has."""
+    clean, eyes = (int(np.sum(reasons == why)) for why in ("", EYE_REASON))
+    count = clean if settings.paper else clean + eyes
+    if count < settings.min_epochs:
+        least = settings.min_epochs
+        return f"{clean} clean epochs of {len(reasons)}, which is under min_epochs = {least}"
+    if clean < LEAST_SHARE_WITHOUT_EYES * settings.min_epochs:
+        return f"only {clean} epochs without blinks or eye movements"
+    return None
 
 
 def _equalise(found: list[_Rest], seed: int) -> None:
@@ -171,8 +215,7 @@ def _equalise(found: list[_Rest], seed: int) -> None:
 
 def _count_epochs(rest: _Rest) -> dict[str, Any]:
     counts = Counter(rest.reasons.tolist())
-    whys = ("amplitude", "drift", "muscle", "flat", "surplus", "spoilt")
-    dropped = {why: counts[why] for why in whys}
+    dropped = {why: counts[why] for why in _REASONS}
     return rest.labels | {"epochs": len(rest.reasons), "used": counts[""], **dropped}
 
 
@@ -180,7 +223,7 @@ def _measure(
     found: list[_Rest],
     settings: EventSettings,
     tables: dict[str, Rows],
-    arrays: dict[str, Any],
+    gathered: Gathered,
     progress: Progress,
 ) -> None:
     """Add one person's events and features, a channel at a time."""
@@ -201,7 +244,9 @@ def _measure(
             spectrum = power.mean(axis=(1, 2))
             starts_s = rest.starts_s[rest.kept]
             every: Rows = []
-            for band, band_hz in settings.bands.items():
+            hertz, density = densities(rest.epochs[rest.kept, at : at + 1], rest.sfreq)
+            *levels, noise = band_means(hertz, density, settings.bands.values())[:, 0].tolist()
+            for (band, band_hz), level in zip(settings.bands.items(), levels, strict=True):
                 events = find_events(
                     power,
                     medians,
@@ -219,19 +264,16 @@ def _measure(
                     | {"band_power_uv2": float(spectrum[band_rows(frequencies, band_hz)].mean())}
                 )
                 every += [where | row for row in events]
+                if rest.is_enough:
+                    gathered.comparable.append(
+                        tables["features"][-1] | {"level": level, "noise": noise}
+                    )
             if settings.list_events:
                 origin = {key: rest.labels[key] for key in ("session", "condition")}
                 tables["events"] += [
                     origin | row | {"epoch_start_s": float(starts_s[row["epoch"]])} for row in every
                 ]
-            arrays.setdefault("spectra", {}).setdefault(rest.labels["condition"], []).append(
-                spectrum
-            )
-            if "example" not in arrays and every:
-                epoch = Counter(row["epoch"] for row in every).most_common(1)[0][0]
-                marks = [row for row in every if row["epoch"] == epoch]
-                arrays["example"] = frequencies, power[:, epoch] / medians[:, None], marks
-        arrays["frequencies_hz"] = frequencies
+            gathered.add(rest.labels, rest.channels[at], power, medians, every)
         progress(done, len(places))
 
 
@@ -248,23 +290,27 @@ def _overview(features: Rows, band: str) -> dict[str, Any]:
 
 def _compare(
     cohort: Cohort,
-    changes: dict[str, dict[str, float]],
+    changes: Scores,
     tables: dict[str, Rows],
-    arrays: dict[str, Any],
+    settings: EventSettings,
     notes: list[str],
 ) -> str:
     """Add the tests over people, and say what they found."""
     counts = ", ".join(f"{row['count']:.2f} {row['band']}" for row in tables["overview"])
     headline = f"Events an epoch: {counts}."
     if cohort.people and cohort.unpaired:
-        notes.append(f"These lack a usable pre or post: {', '.join(cohort.unpaired)}.")
+        either = " or ".join(cohort.conditions)
+        notes.append(f"These lack a usable {either}: {', '.join(cohort.unpaired)}.")
     if len(cohort.people) < 3:
-        if cohort.people or changes:
-            notes.append("Tests need three people with both conditions, pre and post.")
+        if cohort.people or changes or len({row["condition"] for row in tables["features"]}) > 1:
+            both = " and ".join(cohort.conditions)
+            notes.append(f"Tests need three people with both conditions, {both}.")
         return headline
+    if settings.check_noise and not settings.paper:
+        notes += cohort.withhold_noisy()
     tables["paired"] = cohort.paired_tests()
     tables["anova"] = cohort.anova()
-    tables["correlations"], arrays["strongest"] = cohort.correlations(changes)
+    tables["correlations"] = cohort.correlations(changes)
     for scale, scores in changes.items():
         if lacking := [who for who in cohort.people if who not in scores]:
             notes.append(f"These have no change of {scale}: {', '.join(lacking)}.")

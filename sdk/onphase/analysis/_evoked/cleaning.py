@@ -19,6 +19,7 @@ from onphase.analysis._cohort import Pair
 from onphase.analysis._components import artifact_reasons, decompose, interpolation, lone_reason
 from onphase.analysis._decisions import Decide, numbered
 from onphase.analysis._evoked.fit import fit_decay
+from onphase.analysis._hum import hum_fit
 from onphase.analysis._montage import positions
 from onphase.analysis._preprocess import bridging, fill_missing, read_padded, resampling_factors
 from onphase.analysis._rejection import ChannelRule, bad_channels
@@ -44,6 +45,7 @@ _FIT_FROM_S = 0.008
 _FIT_LEAD_IN_S = 0.003
 _EARLY_SD = 1.5
 _EARLY_RATIO = 1.5
+_HUM_UNSEEN_S = 0.06
 
 
 class Cleaning(Settings):
@@ -58,7 +60,7 @@ class Cleaning(Settings):
     site: str = "F3"
     epoch_s: float = Field(default=2.0, ge=0.5, le=4)
     cut_s: tuple[float, float] = (-0.005, 0.030)
-    mains_hz: Literal[50, 60] = 50
+    mains_hz: Literal[50, 60] | None = None
     reject_uv: float = Field(default=1000.0, gt=0)
     overrides: Path | None = None
     surrogates: int = Field(default=1000, ge=19, le=5000)
@@ -88,6 +90,17 @@ class Cleaning(Settings):
         """The time of each sample of an epoch."""
         half = round(self.epoch_s * SFREQ)
         return np.arange(-half, half) / SFREQ
+
+
+class CouplingSettings(Cleaning):
+    """The cleaning's settings, and whether a coupling must exceed that before the pulse."""
+
+    baseline: bool | None = None
+
+    @property
+    def has_baseline(self) -> bool:
+        """By default it must, except in the paper's procedure."""
+        return not self.paper if self.baseline is None else self.baseline
 
 
 @dataclass(frozen=True)
@@ -133,22 +146,28 @@ def cut_epochs(
     onsets_s: Floats,
     options: Cleaning,
     spikes_s: Sequence[tuple[float, float]] = (),
+    mains_hz: Sequence[float] = (),
 ) -> Samples:
-    """Baseline-corrected epochs at 1 kHz, with the pulse cut out before anything is filtered."""
+    """Baseline-corrected epochs at 1 kHz. Hum, and then the pulse, go before any filter."""
     up, down = resampling_factors(recording.sfreq, SFREQ)
     before = down * math.ceil((options.epoch_s + 0.05) * recording.sfreq / down)
     times = np.arange(-before, before) / recording.sfreq
     first = before * up // down - len(options.times_s) // 2
     epochs = np.empty((len(onsets_s), len(picks), len(options.times_s)), np.float32)
+    reach = min(before, math.floor(options.epoch_s * recording.sfreq))
+    own = slice(before - reach, before + reach)
+    unseen_s = (options.cut_s[0], max(options.cut_s[1], _HUM_UNSEEN_S))
+    hum = hum_fit(times[own], mains_hz, unseen_s) if mains_hz else None
     for epoch, onset in zip(epochs, onsets_s, strict=True):
         at = round(onset * recording.sfreq)
-        # The filter's margin may lie beyond a pause, so the epoch's own ends stand in for it.
-        reach = min(before, math.floor(options.epoch_s * recording.sfreq))
-        samples = read_padded(recording, at - reach, at + reach, picks)
-        samples = np.pad(samples, ((before - reach, before - reach), (0, 0)), "edge")
+        samples = read_padded(recording, at - reach, at + reach, picks).copy()
         fill_missing(samples)
         raw = np.ascontiguousarray(samples.T)
-        raw -= raw[:, between(times, *_BASELINE_S)].mean(axis=1, keepdims=True)
+        raw -= raw[:, between(times[own], *_BASELINE_S)].mean(axis=1, keepdims=True)
+        if hum:
+            raw -= raw @ hum[0] @ hum[1]
+        # The filter's margin may lie beyond a pause, so the epoch's own ends stand in for it.
+        raw = np.pad(raw, ((0, 0), (before - reach, before - reach)), "edge")
         if options.paper and not options.fits:
             raw[:, between(times, *options.cut_s)] = 0
         else:
@@ -181,6 +200,7 @@ def clean(
     known: Mapping[int, str],
     options: Cleaning,
     decide: Decide,
+    notches_hz: Sequence[int],
 ) -> Trials:
     """Clean the epochs of all conditions together, so that no removal can set them apart.
 
@@ -188,14 +208,19 @@ def clean(
     """
     times = options.times_s
     cut = between(times, *options.cut_s)
-    faults = _channel_faults(epochs, channels, options) | dict(known)
+    faults = _channel_faults(epochs, channels, options)
+    # A channel that is bad in one condition only would set that condition apart.
+    for name in () if options.paper else np.unique(conditions):
+        if LEAST_TRIALS <= np.sum(conditions == name) < len(conditions):
+            faults |= _channel_faults(epochs[conditions == name], channels, options)
+    faults |= known
     good = decide("channel", {name: faults.get(at, "") for at, name in enumerate(channels)})
     names = [name for name, kept in zip(channels, good, strict=True) if kept]
     if len(names) < 4:
         raise InputError(f"Only {len(names)} EEG channels are usable, and cleaning needs 4.")
     settled = ~between(times, options.cut_s[0], max(options.cut_s[1], _SETTLED_S * options.fits))
     largest = np.abs(epochs[:, :, settled]).max(axis=2)[:, good].max(axis=1)
-    reasons = [f"reaches {size:.0f} µV" * bool(size >= options.reject_uv) for size in largest]
+    reasons = [f"reaches {size:.0f} µV" if size >= options.reject_uv else "" for size in largest]
     kept = decide("epoch", numbered(reasons))
     if kept.sum() < LEAST_TRIALS:
         raise InputError(
@@ -208,7 +233,7 @@ def clean(
     else:
         data = _without_early_maps(data, options, decide)
     _bridge(data, times, options.cut_s)
-    _filter(data, options.mains_hz)
+    _filter(data, notches_hz)
     if options.paper:
         data[:, :, cut] = 0
     second = decompose(data if options.paper else data[:, :, ~cut], "extended", seed=options.seed)
@@ -216,7 +241,7 @@ def clean(
     if not options.paper:
         # The first peaks are so focal that the electrode under the coil may hold them alone.
         under = np.array(channels)[near_site(channels, options.site)]
-        reasons = [why * (why not in map(lone_reason, under)) for why in reasons]
+        reasons = ["" if why in map(lone_reason, under) else why for why in reasons]
     data = second.remove(data, ~decide("second ICA", numbered(reasons)))
     _bridge(data, times, options.cut_s)
 
@@ -262,15 +287,19 @@ def _without_early_maps(data: Samples, options: Cleaning, decide: Decide) -> Sam
     # Some of the response leaks into an artifact's component, so the ratio alone must be lenient.
     reasons = [
         f"pulse: {size:.1f} SD early, {ratio:.1f} times its later size"
-        * bool(size > _EARLY_SD and ratio > _EARLY_RATIO)
+        if size > _EARLY_SD and ratio > _EARLY_RATIO
+        else ""
         for size, ratio in zip(early, early / later, strict=True)
     ]
     return first.remove(data, ~decide("first ICA", numbered(reasons)))
 
 
-def _filter(data: Samples, mains_hz: float) -> None:
+def _filter(data: Samples, notches_hz: Sequence[int]) -> None:
     """Both filters are of order 4 each way."""
     band = signal.butter(2, _BAND_HZ, "bandpass", fs=SFREQ, output="sos")
-    notch = signal.butter(2, (mains_hz - 2, mains_hz + 2), "bandstop", fs=SFREQ, output="sos")
+    stops = [(at - 2, at + 2) for at in notches_hz]
+    notches = [signal.butter(2, each, "bandstop", fs=SFREQ, output="sos") for each in stops]
     for epoch in data:
-        epoch[:] = signal.sosfiltfilt(np.vstack([band, notch]), epoch, padtype="even", padlen=700)
+        epoch[:] = signal.sosfiltfilt(
+            np.vstack([band, *notches]), epoch, padtype="even", padlen=700
+        )

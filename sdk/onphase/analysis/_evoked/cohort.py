@@ -34,6 +34,7 @@ from onphase.analysis._evoked.cleaning import (
 from onphase.analysis._evoked.singles import Singles, find_singles
 from onphase.analysis._inputs import Session, naming_session
 from onphase.analysis._result import Analysis, Progress, Rows
+from onphase.analysis._surrogates import SurrogateTest
 from onphase.devices import Samples
 
 ALPHA = 0.05
@@ -49,6 +50,8 @@ _RESPONSE_ENDS_S = 0.5
 _EARLIEST_CUT_END_S = 0.015
 _RINGING_SAMPLES = 15  # for which an anti-alias filter rings after a pulse
 _SHORTEST_EPOCH_S = 0.5
+_USUAL_MAINS_HZ = 50
+_BEYOND_BLANK_S = 0.004  # the fit begins 3 ms before the end of the cut
 
 
 _Options = TypeVar("_Options", bound=Cleaning)
@@ -75,20 +78,43 @@ class EvokedCohort(Generic[_Options]):
             self._visits.setdefault((name, session.day), []).append(singles)
             # Runs that nobody labelled may be of different days, so each is analysed by itself.
             is_one_of_several = session._is_person_from_run and counts[person_of(session)] > 1
-            self._people[name] = person_of(session) + f" ({name})" * is_one_of_several
+            self._people[name] = person_of(session) + (f" ({name})" if is_one_of_several else "")
+        self._notches_hz = self._choose_notches(options.mains_hz)
         self.options = self._fitted_to_data(options, cut_early)
         """The settings, with the defaults that depend on the data filled in."""
         self.response = between(
             self.options.times_s, self.options.cut_s[1] + 0.001, _RESPONSE_ENDS_S
         )
+        times_s = self.options.times_s
+        self.before = times_s >= -_RESPONSE_ENDS_S - 1e-9
+        """As many samples as the response has, as far before the pulse as it reaches after."""
+        self.before &= np.cumsum(self.before) <= self.response.sum()
+
+    def _choose_notches(self, asked_hz: int | None) -> list[int]:
+        """The same for all, or a notch would set apart the recordings that have hum."""
+        every = (hertz for own in self._visits.values() for each in own for hertz in each.mains_hz)
+        found = [hertz for hertz, _ in Counter(every).most_common()]
+        if asked_hz and (others := [hertz for hertz in found if hertz != asked_hz]):
+            self.notes.append(f"There is hum at {others[0]} Hz, which was removed too.")
+        return list(dict.fromkeys([asked_hz, *found] if asked_hz else found)) or [_USUAL_MAINS_HZ]
 
     def _fitted_to_data(self, options: _Options, cut_early: bool) -> _Options:
         every = [each for own in self._visits.values() for each in own]
         changes: dict[str, Any] = {"artifact": "fit" if options.fits else "ica"}
+        changes["mains_hz"] = self._notches_hz[0]
         if cut_early and options.fits and "cut_s" not in options.model_fields_set:
             ringing_s = _RINGING_SAMPLES / min(each.sfreq for each in every)
             end_s = min(options.cut_s[1], max(_EARLIEST_CUT_END_S, round(ringing_s, 3)))
             changes["cut_s"] = (options.cut_s[0], end_s)
+        start_s, end_s = changes.get("cut_s", options.cut_s)
+        first_s = min(each.blank_s[0] for each in every) - 0.001
+        last_s = max(each.blank_s[1] for each in every) + _BEYOND_BLANK_S
+        if last_s > _BEYOND_BLANK_S and (first_s < start_s or last_s > end_s):
+            changes["cut_s"] = (round(min(start_s, first_s), 4), round(max(end_s, last_s), 4))
+            self.notes.append(
+                "The EEG around the pulses is blanked in the file, so the cut reaches from "
+                "{:g} to {:g} s.".format(*changes["cut_s"])
+            )
         clearance_s = (
             float(np.floor(20 * min(each.usual_clearance_s for each in every) + 0.02)) / 20
         )
@@ -123,7 +149,9 @@ class EvokedCohort(Generic[_Options]):
             conditions = np.concatenate([part[1] for part in parts])
             del parts
             with naming_session(own[0].session):
-                trials = clean(epochs, conditions, self.channels, known, self.options, decide)
+                trials = clean(
+                    epochs, conditions, self.channels, known, self.options, decide, self._notches_hz
+                )
             yield (
                 {"person": self._people[person], "day": day, "group": own[0].session.group},
                 trials,
@@ -195,9 +223,24 @@ class EvokedCohort(Generic[_Options]):
             names = {f"{session.name} at {1000 * a:.0f} ms": (a, b) for a, b in spikes}
             kept = decide("spike", dict.fromkeys(names, "too sharp for a brain"))
             spikes = [span for span, keep in zip(names.values(), kept, strict=True) if not keep]
-            return cut_epochs(recording, picks, onsets, self.options, spikes), conditions
+            mains_hz = [] if self.options.paper else list(singles.mains_hz.values())
+            return cut_epochs(recording, picks, onsets, self.options, spikes, mains_hz), conditions
 
 
 def significant(rows: Rows) -> Rows:
     """The rows that survive their correction."""
     return [row for row in rows if row["p_corrected"] <= ALPHA]
+
+
+def whose(labels: Labels) -> str:
+    """A person, their day and the condition, as a headline names them."""
+    day = None if labels["day"] is None else f"day {labels['day']:g}"
+    return ", ".join(filter(None, (labels["person"], day, labels.get("condition"))))
+
+
+def judged(chance: SurrogateTest, rise: SurrogateTest | None) -> dict[str, Floats]:
+    """The p values of a coupling, which must beat both its surrogates and any baseline."""
+    tests = [chance, rise] if rise else [chance]
+    return {
+        key: np.max([vars(each)[key] for each in tests], axis=0) for key in ("p", "p_corrected")
+    }

@@ -1,127 +1,130 @@
-"""Lagged coupling between electrodes after a pulse, and the graph that it makes."""
+"""Lagged coupling between electrodes after a pulse, and the graph that it makes.
 
+A pair is coupled if its wPLI beats two kinds of surrogate: trials reversed in time, and trials with
+their windows before and after the pulse swapped. A cohort's graph is of the mean over people, held
+against the mean of their surrogates.
+"""
+
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from pydantic import Field
-from scipy import fft, stats
+from scipy import stats
 
 from onphase._core.arrays import Floats
-from onphase._core.errors import InputError, UsageError
+from onphase._core.seeds import random_stream
 from onphase.analysis._cohort import cells
-from onphase.analysis._evoked.cleaning import SFREQ, Cleaning
-from onphase.analysis._evoked.cohort import ALPHA, BANDS_HZ, EvokedCohort, Labels, significant
-from onphase.analysis._extra import optional
+from onphase.analysis._evoked.cleaning import SFREQ, CouplingSettings
+from onphase.analysis._evoked.cohort import (
+    ALPHA,
+    BANDS_HZ,
+    EvokedCohort,
+    Labels,
+    judged,
+    significant,
+)
+from onphase.analysis._evoked.wpli import (
+    Draws,
+    debiased_wpli,
+    graph_measures,
+    rise_draws,
+    wpli_draws,
+)
 from onphase.analysis._inputs import Session
 from onphase.analysis._opening import method
 from onphase.analysis._result import Analysis, Progress, Rows
-from onphase.analysis._surrogates import SurrogateTest, against_surrogates, sign_flips
+from onphase.analysis._surrogates import Search, against_surrogates, sign_flips
+from onphase.devices import Samples
 
 BANDS = ("theta", "alpha", "beta", "gamma")
-_TOP_SHARE = 0.2
 HUB_SCORE = 2
+_EDGES_HZ = [BANDS_HZ[band] for band in BANDS]
+_BY_BAND: Rows = [{"band": band} for band in BANDS]
 _GRAPH_MEASURES = ("clustering", "efficiency")
-_ROUNDING = 1e-5  # of a cross-spectrum: an imaginary part that small is rounding error
+_TABLES = ("graphs", "nodes", "pairs")
 
 
-class NetworkSettings(Cleaning):
-    """The cleaning's settings, and the largest share of pairs that become edges."""
+class NetworkSettings(CouplingSettings):
+    """Those of a coupling, and the largest share of pairs that become edges."""
 
     density: float = Field(default=0.2, gt=0, le=1)
 
 
-@dataclass(frozen=True)
-class Wpli(SurrogateTest):
-    """The index and its tests, as (bands, pairs). Pairs are in the order of `np.triu_indices`."""
+@dataclass
+class _Coupling:
+    """One set of trials, or the sum of several."""
 
-    debiased: Floats
-    """An estimate of its square that does not grow as trials get fewer."""
+    index: Draws
+    rise: Draws | None
+    count: int = 1
 
-
-def wpli(
-    epochs: ArrayLike,
-    sfreq: float,
-    bands_hz: Sequence[tuple[float, float]],
-    *,
-    surrogates: int = 1000,
-    seed: int = 0,
-) -> Wpli:
-    """Measure the weighted phase lag index between all pairs of channels, averaged over each band.
-
-    Args:
-        epochs: Shaped (trials, channels, samples).
-        sfreq: The sampling rate, in Hz.
-        bands_hz: Each band's edges. It includes the lower edge only.
-        surrogates: Each reverses a random half of the trials in time, which keeps all coupling at
-            zero lag.
-        seed: Fixes the surrogates.
-
-    Raises:
-        InputError: The shape is another, or a sample is not finite.
-        UsageError: The epochs are too short to resolve a band.
-    """
-    data = np.asarray(epochs, np.float64)
-    if data.ndim != 3 or min(data.shape) < 2 or not np.isfinite(data).all():
-        raise InputError(f"wPLI needs finite (trials, channels, samples), not {data.shape}.")
-    spectra = fft.rfft((data - data.mean(axis=2, keepdims=True)) * np.hanning(data.shape[2]))
-    frequencies = fft.rfftfreq(data.shape[2], 1 / sfreq)
-    first, second = np.triu_indices(data.shape[1], 1)
-    flips = sign_flips(surrogates, len(data), seed)
-    draws = np.zeros((len(flips), len(bands_hz), len(first)), np.float32)
-    debiased = np.zeros(draws.shape[1:])
-    for band, (low, high) in enumerate(bands_hz):
-        bins = np.flatnonzero((frequencies >= low) & (frequencies < high))
-        if not len(bins):
-            raise UsageError(f"These epochs resolve no frequency from {low:g} to {high:g} Hz.")
-        for at in bins:
-            cross = spectra[:, first, at] * spectra[:, second, at].conj()
-            lags = np.where(np.abs(cross.imag) > _ROUNDING * np.abs(cross), cross.imag, 0)
-            total = np.abs(lags).sum(axis=0)
-            lags /= np.where(total > 0, total, 1)
-            draws[:, band] += np.abs(flips @ lags.astype(np.float32)) / len(bins)
-            own = (lags**2).sum(axis=0)
-            debiased[band] += (lags.sum(axis=0) ** 2 - own) / np.maximum(1 - own, 1e-12) / len(bins)
-    return Wpli(**vars(against_surrogates(draws)), debiased=debiased)
+    def add(self, other: "_Coupling") -> "_Coupling":
+        rise = None if self.rise is None or other.rise is None else self.rise + other.rise
+        return _Coupling(self.index + other.index, rise, self.count + other.count)
 
 
-def graph_measures(adjacency: ArrayLike) -> dict[str, NDArray[Any]]:
-    """Each node's measures in a binary undirected graph, and its hub score from 0 to 4.
+class _Graphs:
+    """Makes the tables of graphs, and keeps count of all that was searched for a coupling."""
 
-    `efficiency` is the mean inverse distance to the others, so its mean is the global efficiency.
+    def __init__(self, channels: Sequence[str], options: NetworkSettings) -> None:
+        self._channels = channels
+        self._options = options
+        self._search = Search(options.surrogates)
+        self._best: list[Floats] = []
+        self.pairs: Rows = [
+            {"first": a, "second": b} for a, b in itertools.combinations(channels, 2)
+        ]
+        self.tables: dict[str, Rows] = {
+            prefix + name: [] for prefix in ("", "cohort_") for name in _TABLES
+        }
 
-    Args:
-        adjacency: A symmetric matrix (nodes, nodes), which is true where there is an edge.
+    def add(self, prefix: str, labels: Labels, found: _Coupling, **columns: Floats) -> Floats:
+        """Add a graph for each band, and return their measures as (bands, measures)."""
+        chance = against_surrogates(found.index / found.count)
+        rise = None if found.rise is None else against_surrogates(found.rise / found.count)
+        p = judged(chance, rise)
+        is_coupled = p["p_corrected"] <= ALPHA
+        z = self._search.add(found.index if found.rise is None else found.rise)
+        self._best.append(np.where(is_coupled, z, -np.inf).max(axis=1))
+        # Pairs that were as strong before the pulse must not crowd out those that rose.
+        strengths = np.where(is_coupled | self._options.paper, chance.value, -1)
+        edges = stats.rankdata(-strengths, "max", axis=1) <= self._options.density * len(self.pairs)
+        edges &= is_coupled | self._options.paper
+        before = chance.value - rise.value if rise else np.full_like(chance.value, np.nan)
+        columns = {"wpli": chance.value, **columns, "before": before, "chance": chance.chance, **p}
+        self.tables[f"{prefix}pairs"] += cells(
+            [[labels], _BY_BAND, self.pairs],
+            **{key: values[None] for key, values in columns.items()},
+            edge=edges[None],
+        )
+        bands = zip(_BY_BAND, edges, strict=True)
+        return np.array([self._graph(prefix, labels | band, own) for band, own in bands])
 
-    Raises:
-        InputError: The matrix is not symmetric, or has under two nodes.
-    """
-    networkx = optional("networkx")
-    matrix = np.asarray(adjacency, bool)
-    if matrix.ndim != 2 or not np.array_equal(matrix, matrix.T) or len(matrix) < 2:
-        raise InputError("A graph needs a symmetric matrix of two or more nodes.")
-    matrix = matrix & ~np.eye(len(matrix), dtype=bool)
-    graph = networkx.from_numpy_array(matrix)
-    steps = networkx.floyd_warshall_numpy(graph, weight=None)
-    np.fill_diagonal(steps, np.inf)
-    reached = np.isfinite(steps)
-    degree = matrix.sum(axis=1)
-    clustering = np.array(list(networkx.clustering(graph).values()), float)
-    betweenness = np.array(list(networkx.betweenness_centrality(graph).values()))
-    efficiency = (1 / steps).sum(axis=1) / (len(matrix) - 1)
-    # Paths are ranked by efficiency, or two nodes cut off from the rest would have the shortest.
-    criteria = [degree, betweenness, efficiency, np.where(degree > 1, -clustering, -np.inf)]
-    ranks = stats.rankdata(-np.round(criteria, 9), "max", axis=1)
-    return {
-        "degree": degree,
-        "clustering": clustering,
-        "path_length": steps.sum(axis=1, where=reached) / np.where(degree, reached.sum(1), np.nan),
-        "efficiency": efficiency,
-        "betweenness": betweenness,
-        "hub_score": ((ranks <= _TOP_SHARE * len(matrix) + 1e-9) & (degree > 1)).sum(axis=0),
-    }
+    def coupled_bands(self) -> list[str]:
+        """The bands with a coupling that survives correction over all the graphs."""
+        p = self._search.p(np.max(self._best, axis=0))
+        return [band for band, each in zip(BANDS, p, strict=True) if each <= ALPHA]
+
+    def _graph(self, prefix: str, labels: Labels, edges: NDArray[np.bool_]) -> list[float]:
+        names = self._channels
+        adjacency = np.zeros((len(names), len(names)), bool)
+        adjacency[np.triu_indices(len(names), 1)] = edges
+        nodes = graph_measures(adjacency | adjacency.T)
+        by_node = [labels | {"channel": name} for name in names]
+        self.tables[f"{prefix}nodes"] += cells([by_node], **nodes)
+        scores = nodes["hub_score"]
+        hubs = [at for at in np.lexsort((-nodes["degree"], -scores)) if scores[at] >= HUB_SCORE]
+        means = {key: float(nodes[key].mean()) for key in _GRAPH_MEASURES}
+        self.tables[f"{prefix}graphs"].append(
+            labels
+            | {"edges": int(edges.sum()), **means}
+            | {"path_length": float(np.nanmean(nodes["path_length"])) if edges.any() else None}
+            | {"hubs": " ".join(names[at] for at in hubs) or None}
+        )
+        return list(means.values())
 
 
 @method(NetworkSettings, needs="networkx")
@@ -130,71 +133,68 @@ def network(
 ) -> Analysis:
     """Measure wPLI in four bands up to 500 ms after single pulses, with its graph and hubs."""
     cohort = EvokedCohort(sessions, options)
-    options = cohort.options
-    names = cohort.channels
-    pairs = np.triu_indices(len(cohort.channels), 1)
-    by_band: Rows = [{"band": band} for band in BANDS]
-    by_pair: Rows = [{"first": names[a], "second": names[b]} for a, b in zip(*pairs, strict=True)]
-    tables: dict[str, Rows] = {"graphs": [], "nodes": [], "pairs": []}
-    indices = []
-    squares = []
-    wholes = []
+    options = cohort.options = cohort.options.model_copy(update={"baseline": options.has_baseline})
+    graphs = _Graphs(cohort.channels, options)
+    sums: dict[str, _Coupling] = {}
+    compared: list[tuple[Labels, Floats]] = []
+    wholes: list[tuple[Labels, Floats]] = []
     for visit, trials in cohort.visits(progress):
-        for labels, data in cohort.conditions(visit, trials):
-            data = data[:, :, cohort.response]
-            # The same response in every trial has the same lags, without any coupling.
-            data = data if options.paper else data - data.mean(axis=0)
-            bands = [BANDS_HZ[band] for band in BANDS]
-            found = wpli(data, SFREQ, bands, surrogates=options.surrogates, seed=options.seed)
-            edges = stats.rankdata(-found.value, "max", axis=1) <= options.density * len(by_pair)
-            edges &= options.paper | (found.p_corrected <= ALPHA)
-            tables["pairs"] += cells(
-                [[labels], by_band, by_pair],
-                wpli=found.value[None],
-                **{
-                    key: vars(found)[key][None]
-                    for key in ("debiased", "chance", "p", "p_corrected")
-                },
-                edge=edges[None],
+        own = list(cohort.conditions(visit, trials))
+        counts = [len(data) for labels, data in own if labels["condition"] in options.compare]
+        if len(set(counts)) > 1 and not options.paper:
+            cohort.notes.append(
+                f"{visit['person']}: the graphs of {' and '.join(options.compare)} are each of "
+                f"{min(counts)} trials, since more trials make more edges."
             )
-            graphs = [
-                _graph(labels | each, row, names, tables)
-                for each, row in zip(by_band, edges, strict=True)
-            ]
-            indices.append((labels, found.value))
-            squares.append((labels, found.value if options.paper else found.debiased))
-            wholes.append((labels, np.array([[g[key] for key in _GRAPH_MEASURES] for g in graphs])))
-    tables["contrast"] = cohort.contrast(squares, [by_band, by_pair])
+        for labels, data in own:
+            name = labels["condition"]
+            count = min(counts) if name in options.compare and not options.paper else len(data)
+            drawn = np.sort(random_stream(options.seed, "trials").permutation(len(data))[:count])
+            found = _measure(data[drawn], cohort, options.seed + len(wholes))
+            after, before = _windows(data, cohort)
+            debiased = debiased_wpli(after, SFREQ, _EDGES_HZ)
+            wholes.append(
+                (labels, graphs.add("", labels | {"trials": count}, found, debiased=debiased))
+            )
+            value = found.index[0].astype(np.float64) if options.paper else debiased
+            if found.rise is not None:
+                value = (
+                    found.rise[0]
+                    if options.paper
+                    else debiased - debiased_wpli(before, SFREQ, _EDGES_HZ)
+                )
+            compared.append((labels, value))
+            sums[name] = sums[name].add(found) if name in sums else found
+    for name, found in sums.items():
+        if found.count > 1:
+            graphs.add("cohort_", {"condition": name, "graphs": found.count}, found)
+    tables = graphs.tables
+    tables["contrast"] = cohort.contrast(compared, [_BY_BAND, graphs.pairs])
     by_measure = [{"measure": key} for key in _GRAPH_MEASURES]
-    tables["graph_contrast"] = cohort.contrast(wholes, [by_band, by_measure])
-    return cohort.result("network", _headline(tables, options), tables, wpli=indices)
+    tables["graph_contrast"] = cohort.contrast(wholes, [_BY_BAND, by_measure])
+    headline = _headline(graphs.coupled_bands() if wholes else [], tables["contrast"], options)
+    return cohort.result("network", headline, tables)
 
 
-def _graph(
-    labels: Labels, edges: NDArray[np.bool_], names: Sequence[str], tables: dict[str, Rows]
-) -> dict[str, Any]:
-    """Add one graph and its nodes to the tables, and return its row."""
-    adjacency = np.zeros((len(names), len(names)), bool)
-    adjacency[np.triu_indices(len(names), 1)] = edges
-    nodes = graph_measures(adjacency | adjacency.T)
-    tables["nodes"] += cells([[labels | {"channel": name} for name in names]], **nodes)
-    scores = nodes["hub_score"]
-    hubs = [at for at in np.lexsort((-nodes["degree"], -scores)) if scores[at] >= HUB_SCORE]
-    row = labels | {
-        "edges": int(edges.sum()),
-        **{key: float(nodes[key].mean()) for key in _GRAPH_MEASURES},
-        "path_length": float(np.nanmean(nodes["path_length"])) if edges.any() else None,
-        "hubs": " ".join(names[at] for at in hubs) or None,
-    }
-    tables["graphs"].append(row)
-    return row
+def _windows(data: Samples, cohort: EvokedCohort[NetworkSettings]) -> tuple[Samples, Samples]:
+    """The trials after the pulse, and before it."""
+    if not cohort.options.paper:
+        # The same response in every trial has the same lags, without any coupling.
+        data = data - data.mean(axis=0)
+    return data[:, :, cohort.response], data[:, :, cohort.before]
 
 
-def _headline(tables: dict[str, Rows], options: NetworkSettings) -> str:
-    found = significant(tables["pairs"])
-    bands = [band for band in BANDS if any(row["band"] == band for row in found)]
-    text = f"Lagged coupling exceeds chance in {', '.join(bands) or 'no band'}."
-    if tables["contrast"]:
-        count = len(significant(tables["contrast"]))
+def _measure(data: Samples, cohort: EvokedCohort[NetworkSettings], seed: int) -> _Coupling:
+    after, before = _windows(data, cohort)
+    flips = sign_flips(cohort.options.surrogates, len(data), seed)
+    rise = rise_draws(after, before, SFREQ, _EDGES_HZ, flips) if cohort.options.baseline else None
+    return _Coupling(wpli_draws(after, SFREQ, _EDGES_HZ, flips), rise)
+
+
+def _headline(bands: Sequence[str], contrast: Rows, options: NetworkSettings) -> str:
+    what = "rises after the pulse" if options.baseline else "exceeds chance"
+    text = f"Lagged coupling {what} in {', '.join(bands) or 'no band'}."
+    if contrast:
+        count = len(significant(contrast))
         text += f" Between {' and '.join(options.compare)}, {count} connections differ."
     return text

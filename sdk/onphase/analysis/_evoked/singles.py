@@ -9,12 +9,18 @@ from numpy.typing import NDArray
 
 from onphase._core.arrays import Floats
 from onphase._core.errors import InputError
+from onphase.analysis._artifacts import blanks
 from onphase.analysis._evoked.cleaning import Cleaning
+from onphase.analysis._hum import find_mains
 from onphase.analysis._inputs import Session
-from onphase.analysis._pulses import REAL, UNMARKED, Pulses, find_pulses
+from onphase.analysis._preprocess import read_padded
+from onphase.analysis._pulses import REAL, UNMARKED, Pulses, find_pulses, on_time_s
 from onphase.recording import Recording
 
 _CLEARANCE_S = 0.15
+_LOOKED_AT_S = 0.5
+_CLEAR_BEFORE_S = 0.02
+_MOST_LOOKED_AT = 40
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,10 @@ class Singles:
     usual_clearance_s: float
     """The median distance to a pause, which in a file of epochs is their reach."""
     notes: list[str]
+    mains_hz: dict[int, float]
+    """The exact frequency of each hum before the pulses, by its nominal one."""
+    blank_s: tuple[float, float]
+    """The span around a pulse in which the file holds no EEG, as where zeros replace it."""
 
     def whole(
         self, recording: Recording, picks: Sequence[int], epoch_s: float
@@ -52,9 +62,8 @@ class Singles:
         kept = wanted.copy()
         lost = []
         for why, is_faulty in faults.items():
-            lost += [f"{np.sum(kept & is_faulty)} of {wanted.sum()} pulses {why}"] * bool(
-                (kept & is_faulty).any()
-            )
+            if faulty := int(np.sum(kept & is_faulty)):
+                lost.append(f"{faulty} of {wanted.sum()} pulses {why}")
             kept &= ~is_faulty
         edges = np.round((self.onsets_s[kept, None] + [-epoch_s, epoch_s]) * self.sfreq).astype(int)
         is_finite = [np.isfinite(recording.read(*each)[:, picks]).all() for each in edges.tolist()]
@@ -91,9 +100,38 @@ def find_singles(session: Session, options: Cleaning) -> Singles:
     to_pause_s = away_s[conditions != ""][:, lengths_s == 0].min(axis=1, initial=np.inf)
     usual_s = float(np.sort(to_pause_s)[len(to_pause_s) // 2])
     clearances_s = away_s.min(axis=1, initial=np.inf)
+    found_before = _mains_and_blank(recording, pulses.onsets_s[conditions != ""])
     return Singles(
-        session, recording.sfreq, pulses.onsets_s, conditions, clearances_s, usual_s, notes
+        session,
+        recording.sfreq,
+        pulses.onsets_s,
+        conditions,
+        clearances_s,
+        usual_s,
+        notes,
+        *found_before,
     )
+
+
+def _mains_and_blank(
+    recording: Recording, onsets_s: Floats
+) -> tuple[dict[int, float], tuple[float, float]]:
+    sfreq = recording.sfreq
+    half = round(_LOOKED_AT_S * sfreq)
+    some = np.round(onsets_s[:: 1 + len(onsets_s) // _MOST_LOOKED_AT] * sfreq).astype(int)
+    epochs = np.array(
+        [read_padded(recording, at - half, at + half, recording.eeg_indices) for at in some]
+    )
+    slack = on_time_s(sfreq) * sfreq
+    spans = [
+        (start - half, stop - half)
+        for epoch in epochs
+        for start, stop in blanks(epoch, sfreq)
+        if start - slack <= half <= stop
+    ]
+    first, last = (min(spans)[0], max(stop for _, stop in spans)) if spans else (0, 0)
+    before = epochs[:, : half - round(_CLEAR_BEFORE_S * sfreq)].swapaxes(1, 2)
+    return find_mains(before, sfreq), (first / sfreq, last / sfreq)
 
 
 def _conditions(session: Session, pulses: Pulses) -> NDArray[np.str_]:

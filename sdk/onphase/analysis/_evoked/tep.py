@@ -10,10 +10,10 @@ from onphase._core.arrays import Floats
 from onphase._core.settings import Names
 from onphase.analysis._cohort import cells, require_electrode
 from onphase.analysis._evoked.cleaning import LEAST_TRIALS, Cleaning, Trials, between
-from onphase.analysis._evoked.cohort import EvokedCohort, Labels, significant
+from onphase.analysis._evoked.cohort import ALPHA, EvokedCohort, Labels, whose
 from onphase.analysis._inputs import Session
 from onphase.analysis._opening import method
-from onphase.analysis._result import Analysis, Progress, Rows
+from onphase.analysis._result import Analysis, Progress, Rows, grouped
 from onphase.analysis._surrogates import SurrogateTest, against_surrogates, shuffles
 from onphase.devices import Samples
 
@@ -105,10 +105,20 @@ def _peaks(trials: Samples, options: TepSettings) -> Rows:
 
 
 def shuffle_test(first: Samples, second: Samples, surrogates: int, seed: int) -> SurrogateTest:
-    """Whether two sets of trials, the first axis, have different means."""
-    weights = np.r_[np.full(len(first), 1 / len(first)), np.full(len(second), -1 / len(second))]
-    shuffled = weights[shuffles(surrogates, len(weights), seed)]
-    return against_surrogates(np.abs(np.tensordot(shuffled, np.concatenate([first, second]), 1)))
+    """Whether two sets of trials, the first axis, have different means.
+
+    It shuffles Welch's t. The bare difference is too often significant if the smaller set is the
+    noisier one.
+    """
+    both = np.concatenate([first, second], dtype=np.float64)
+    both -= both.mean(axis=0)
+    is_first = (shuffles(surrogates, len(both), seed) < len(first)).astype(np.float64)
+    sums, squares = (np.tensordot(is_first, each, 1) for each in (both, both**2))
+    variance = sum(
+        np.maximum(own - sums**2 / count, 0) / (count * (count - 1))
+        for own, count in ((squares, len(first)), ((both**2).sum(axis=0) - squares, len(second)))
+    )
+    return against_surrogates(np.abs(sums) / np.sqrt(variance + 1e-12))
 
 
 def _trial_contrast(
@@ -135,11 +145,15 @@ def _headline(tables: dict[str, Rows], options: TepSettings) -> str:
     if not rows:
         return f"Nobody has both {first} and {second} trials, so they are not compared."
     over = f"Over {rows[0]['people']} people" if tables["contrast"] else "Over trials"
-    if not (found := significant(rows)):
+    visits = 1 if tables["contrast"] else len(grouped(rows, "person", "day"))
+    found = [row for row in rows if visits * row["p_corrected"] <= ALPHA]
+    if not found:
         return f"{over}, no difference between {first} and {second} survives correction."
     top = max(found, key=lambda row: abs(row["difference"]))
+    if visits > 1:
+        over += f" of {whose(top)}"
     return (
         f"{over}, {first} differs from {second} most at {top['channel']} after "
         f"{1000 * top['time_s']:.0f} ms, by {top['difference']:+.1f} µV "
-        f"(corrected p = {top['p_corrected']:.3g})."
+        f"(corrected p = {visits * top['p_corrected']:.3g})."
     )

@@ -6,16 +6,24 @@ from dataclasses import replace
 import numpy as np
 from scipy import signal
 
+from onphase._core.arrays import Floats
 from onphase._core.errors import InputError
 from onphase.analysis._components import artifact_reasons, decompose, interpolation
+from onphase.analysis._confounds import EYE_REASON, holding
 from onphase.analysis._decisions import Decisions, numbered
 from onphase.analysis._preprocess import SPOILT_REASON, Eeg
-from onphase.analysis._rejection import ChannelRule, bad_channels, faster_outliers
+from onphase.analysis._rejection import (
+    ChannelRule,
+    bad_channels,
+    faster_outliers,
+    rejection_reasons,
+)
 from onphase.devices import Samples
 
 SFREQ = 250.0
 LEAST_EPOCHS = 30
 _HIGH_PASS_HZ = 0.5
+_TO_SPARE = 1.2  # FASTER goes on to reject some more
 _SPECTRUM_TO_HZ = 28.0  # short of either low-pass's edge
 
 
@@ -23,6 +31,7 @@ def clean_rests(
     person: str,
     rests: Mapping[str, Eeg],
     known: Mapping[str, Mapping[int, str]],
+    eyes_s: Mapping[str, Floats],
     channels: Sequence[str],
     decisions: Decisions,
     *,
@@ -53,6 +62,15 @@ def clean_rests(
         data = (restore - restore.mean(axis=0)).astype(np.float32) @ data[:, good[name]]
         sound = np.flatnonzero(~is_spoilt[name])
         whys = [SPOILT_REASON if each else "" for each in is_spoilt[name]]
+        if not paper:
+            # ICA leaves some of each blink and burst, and more in the rest that has more of them.
+            has_eyes = holding(eyes_s[name], rests[name].starts(1.0) / SFREQ, 1.0)
+            is_tense = rejection_reasons(data, SFREQ, np.inf) == "muscle"
+            is_clear = ~(has_eyes | is_tense)[sound]
+            if is_clear.sum() >= _TO_SPARE * LEAST_EPOCHS:
+                for at in sound[~is_clear]:
+                    whys[at] = EYE_REASON if has_eyes[at] else "muscle"
+                sound = sound[is_clear]
         for at, why in faster_outliers(data[sound], "epochs").items():
             whys[sound[at]] = why
         epochs[name] = data[decisions.about(name)("epoch", numbered(whys))]

@@ -3,13 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import fft
 
 from onphase._core.arrays import Floats
-from onphase._core.errors import InputError
 from onphase.analysis._ica_coherence.group_ica import FREQUENCIES_HZ, Spectra
-from onphase.analysis._surrogates import SurrogateTest, against_surrogates, shuffles
+from onphase.analysis._surrogates import SurrogateTest, against_surrogates, sign_flips
 
 COMPONENT_BANDS_HZ = {
     "theta": (4, 7),
@@ -23,6 +20,7 @@ _IN_BAND = np.array(
         for low, high in COMPONENT_BANDS_HZ.values()
     ]
 )
+_STRETCH = 3  # epochs
 _BAND_MEANS = _IN_BAND / _IN_BAND.sum(axis=1, keepdims=True)
 
 
@@ -42,38 +40,41 @@ def _differences(sources: Spectra) -> Spectra:
     return np.asarray(phasors[:, first] * phasors[:, second].conj())
 
 
-def phase_coherence(sources: Spectra) -> Floats:
+def _size(mean: Spectra, lagged: bool) -> Floats:
+    """The length of a mean phase difference, or its lagged part as a share of what could be."""
+    if not lagged:
+        return np.abs(mean)
+    return np.asarray(np.abs(mean.imag) / np.sqrt(np.maximum(1 - mean.real**2, 1e-6)))
+
+
+def phase_coherence(sources: Spectra, *, lagged: bool) -> Floats:
     """The consistency over epochs of each pair's phase difference, as (bands, pairs).
 
-    Pairs are in the order of `np.triu_indices`.
+    Pairs are in the order of `np.triu_indices`. `lagged` gives the corrected imaginary
+    phase-locking value (Bruña et al. 2018), to which a source that leaks into both adds nothing.
     """
-    return np.asarray(_BAND_MEANS @ np.abs(_differences(sources).mean(axis=0)).T)
+    return np.asarray(_BAND_MEANS @ _size(_differences(sources).mean(axis=0), lagged).T)
 
 
-def coherence_variance(sources: Spectra) -> Floats:
+def coherence_variance(sources: Spectra, *, lagged: bool) -> Floats:
     """The jackknife's estimate of the variance of `phase_coherence`."""
     differences = _differences(sources)
     count = len(sources)
-    without_one = np.abs(differences.sum(axis=0) - differences) / (count - 1) @ _BAND_MEANS.T
-    return np.asarray((count - 1) * without_one.var(axis=0).T)
+    without_one = _size((differences.sum(axis=0) - differences) / (count - 1), lagged)
+    return np.asarray((count - 1) * (without_one @ _BAND_MEANS.T).var(axis=0).T)
 
 
 def connections(recordings: Sequence[Spectra], surrogates: int, seed: int) -> SurrogateTest:
-    """Whether the recordings' mean coherence, (bands, pairs), exceeds that of surrogates.
+    """Whether the recordings' mean lagged coherence, (bands, pairs), exceeds that of surrogates.
 
-    A surrogate rolls each component's epochs by a different number, which keeps its own course.
+    A surrogate reverses stretches of a few epochs in time. That keeps all that volume conduction
+    makes, and the likeness of neighbouring epochs.
     """
-    components = recordings[0].shape[1]
-    first, second = np.triu_indices(components, 1)
-    draws = np.zeros((surrogates + 1, len(first), len(COMPONENT_BANDS_HZ)))
+    draws = []
     for number, sources in enumerate(recordings):
-        if len(sources) < components:
-            raise InputError(f"{len(sources)} epochs are too few for {components} components.")
-        rolls: NDArray[np.intp] = shuffles(surrogates, len(sources), seed + number)[:, :components]
-        rolls[0] = 0
-        # The coherence at every roll is a circular cross-correlation over epochs.
-        spectra = fft.fft(_phasors(sources), axis=0)
-        rolled = np.abs(fft.ifft(spectra[:, first] * spectra[:, second].conj(), axis=0))
-        by_roll = rolled @ _BAND_MEANS.T / len(sources)
-        draws += by_roll[rolls[:, first] - rolls[:, second], np.arange(len(first))]
-    return against_surrogates(draws.swapaxes(1, 2) / len(recordings))
+        differences = _differences(sources)
+        room = np.sqrt(np.maximum(1 - differences.real.mean(axis=0) ** 2, 1e-6)) * len(sources)
+        lags = np.add.reduceat(differences.imag, np.arange(0, len(sources), _STRETCH)) / room
+        sizes = np.abs(np.tensordot(sign_flips(surrogates, len(lags), seed + number), lags, 1))
+        draws.append(sizes @ _BAND_MEANS.T.astype(np.float32))
+    return against_surrogates(np.mean(draws, axis=0).swapaxes(1, 2))

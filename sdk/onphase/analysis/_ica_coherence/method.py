@@ -5,10 +5,13 @@ from dataclasses import replace
 
 import mne
 import numpy as np
+from scipy import fft, signal
 
+from onphase._core.arrays import Floats
 from onphase._core.errors import InputError
 from onphase.analysis._cohort import (
     cells,
+    choose_conditions,
     cleaning_name,
     known_channels,
     person_of,
@@ -16,9 +19,10 @@ from onphase.analysis._cohort import (
     procedure,
     shared_electrodes,
 )
+from onphase.analysis._confounds import eye_moments
 from onphase.analysis._decisions import Decisions, numbered
 from onphase.analysis._ica_coherence.faster import LEAST_EPOCHS, SFREQ, clean_rests
-from onphase.analysis._ica_coherence.group_ica import epoch_spectra, group_ica
+from onphase.analysis._ica_coherence.group_ica import FREQUENCIES_HZ, epoch_spectra, group_ica
 from onphase.analysis._ica_coherence.selection import judge_components
 from onphase.analysis._ica_coherence.statistics import (
     IcaCoherenceSettings,
@@ -29,7 +33,11 @@ from onphase.analysis._inputs import Session, naming_session
 from onphase.analysis._opening import method
 from onphase.analysis._preprocess import downsample, named_rests
 from onphase.analysis._result import Analysis, Progress, Rows
-from onphase.analysis._stats import read_scores
+from onphase.analysis._scores import read_scores
+from onphase.analysis._stats import mean_and_error
+from onphase.devices import Samples
+
+_NOISE_BINS = slice(32, 38)
 
 
 @method(IcaCoherenceSettings, needs="mne_faster")
@@ -37,8 +45,8 @@ def ica_coherence(
     sessions: list[Session], options: IcaCoherenceSettings, progress: Progress | None
 ) -> Analysis:
     """Decompose resting EEG by group ICA, and compare power and phase coherence, post with pre."""
-    scales = read_scores(options.scores) if options.scores else {}
     notes: list[str] = []
+    scales = read_scores(options.scores, notes) if options.scores else {}
     channels = shared_electrodes(sessions, notes, with_bad=True)
     decisions = Decisions(options.overrides)
     people = list(dict.fromkeys(map(person_of, sessions)))
@@ -51,6 +59,8 @@ def ica_coherence(
     if not found:
         raise InputError(f"No recording has a rest of {LEAST_EPOCHS} s.", notes[-1])
 
+    compare = choose_conditions(options.compare, (rest.condition for rest in found), notes)
+    options = options.model_copy(update={"compare": compare})
     ica = group_ica([rest.spectra for rest in found], options.components, seed=options.seed)
     if not ica.converged:
         notes.append("Group ICA did not settle: some components are arbitrary. Try fewer.")
@@ -62,9 +72,12 @@ def ica_coherence(
         raise InputError(f"Only {kept.sum()} of {len(kept)} group components look like brain.")
     by_component = [{"component": number} for number in range(1, len(kept) + 1)]
     numbers = (np.flatnonzero(kept) + 1).tolist()
-    measures = compare_components(
-        [replace(rest, spectra=rest.spectra[:, kept]) for rest in found], numbers, options, scales
-    )
+    filters = ica.unmixing[kept]
+    used = [
+        replace(rest, spectra=rest.spectra[:, kept], noise=filters @ rest.noise @ filters.T)
+        for rest in found
+    ]
+    measures, points = compare_components(used, numbers, options, scales, notes)
     if scales and not measures["symptoms"]:
         notes.append(f"Fewer than three people in {options.scores} have both conditions.")
     tables = {
@@ -76,12 +89,14 @@ def ica_coherence(
             mixing=ica.mixing.T,
             unmixing=ica.unmixing,
         ),
+        "spectra": _spectra(found, power, by_component),
         **measures,
         "cleaning": decisions.finish(),
     }
     return Analysis(
         "ica-coherence",
-        f"{len(numbers)} of {len(kept)} components look like brain. {_findings(measures, options)}",
+        f"{len(numbers)} of {len(kept)} components look like brain. "
+        f"{_findings(measures, compare)} {procedure(options.paper)}",
         tables,
         options.model_dump(mode="json"),
         notes,
@@ -89,12 +104,23 @@ def ica_coherence(
         {
             "channels": channels,
             "mixing": ica.mixing,
-            "spectra": {
-                name: power[[rest.condition == name for rest in found]].mean(axis=0)
-                for name in dict.fromkeys(rest.condition for rest in found)
-            },
+            "points": points,
         },
     )
+
+
+def _spectra(rests: Sequence[Rest], power: Floats, by_component: Rows) -> Rows:
+    """Each condition's mean spectra in dB, with their standard errors over people."""
+    by_frequency = [{"frequency_hz": each} for each in FREQUENCIES_HZ.tolist()]
+    found: dict[str, dict[str, list[Floats]]] = {}
+    for rest, own in zip(rests, 10 * np.log10(power), strict=True):
+        found.setdefault(rest.condition, {}).setdefault(rest.person, []).append(own)
+    rows = []
+    for name, people in found.items():
+        mean, error = mean_and_error(np.array([np.mean(own, axis=0) for own in people.values()]))
+        axes: list[Rows] = [[{"condition": name}], by_component, by_frequency]
+        rows += cells(axes, power_db=mean[None], se_db=error[None])
+    return rows
 
 
 def _clean(
@@ -108,6 +134,7 @@ def _clean(
     eegs = {}
     conditions = {}
     known = {}
+    eyes_s = {}
     for session in sessions:
         with naming_session(session):
             recording = session.recording()
@@ -117,6 +144,7 @@ def _clean(
                     continue
                 conditions[name] = (condition or "rest").casefold()
                 known[name] = known_channels(recording, channels)
+                eyes_s[name] = np.zeros(0) if options.paper else eye_moments(recording, span)
                 # The paper's low-pass halves the top bin.
                 eegs[name] = downsample(
                     recording,
@@ -132,17 +160,27 @@ def _clean(
             cleaning_name(sessions),
             eegs,
             known,
+            eyes_s,
             channels,
             decisions,
             paper=options.paper,
             seed=options.seed,
         )
     return [
-        Rest(person, conditions[name], epoch_spectra(data), name) for name, data in epochs.items()
+        Rest(person, conditions[name], epoch_spectra(data), name, _noise(data))
+        for name, data in epochs.items()
     ]
 
 
-def _findings(tables: Mapping[str, Rows], options: IcaCoherenceSettings) -> str:
+def _noise(epochs: Samples) -> Floats:
+    """The channels' covariance in µV²/Hz, from the top band's end to the low-pass's beginning."""
+    window = signal.get_window("hann", epochs.shape[-1])
+    scaled = fft.rfft(epochs * window)[..., _NOISE_BINS] * np.sqrt(2 / SFREQ / (window @ window))
+    flat = scaled.swapaxes(0, 1).reshape(epochs.shape[1], -1)
+    return np.asarray((flat @ flat.conj().T).real / flat.shape[1])
+
+
+def _findings(tables: Mapping[str, Rows], compare: Sequence[str]) -> str:
     linked = {(r["band"], r["first"], r["second"]) for r in tables["connections"] if r["connected"]}
     text = f"There are {len(linked)} connections over the four bands."
     if tables["power_change"]:
@@ -150,6 +188,6 @@ def _findings(tables: Mapping[str, Rows], options: IcaCoherenceSettings) -> str:
             sum(row["significant"] for row in tables[f"{name}_change"])
             for name in ("power", "coherence")
         )
-        text += f" From {options.compare[1]} to {options.compare[0]}, {coherence} change"
+        text += f" From {compare[1]} to {compare[0]}, {coherence} change"
         text += f", and {power} band powers."
-    return f"{text} {procedure(options.paper)}"
+    return text

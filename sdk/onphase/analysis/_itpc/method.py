@@ -14,8 +14,10 @@ from onphase.analysis._itpc.eyes import Match, match_eyes
 from onphase.analysis._itpc.session import ItpcSettings, Prepared, prepare
 from onphase.analysis._opening import method
 from onphase.analysis._result import Analysis, Progress, Rows, grouped, step
+from onphase.analysis._stats import adjust
 
 _TABLE_STEP = 5  # samples: 20 ms is ample for a band 7 Hz wide
+_TRAINS_TRACED = 6
 
 
 @dataclass
@@ -28,6 +30,8 @@ class Measured:
     cleaning: Rows = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     eye_maps: list[tuple[str, tuple[str, ...], Any]] = field(default_factory=list)
+    traces: list[tuple[dict[str, Any], Any]] = field(default_factory=list)
+    """For the first region: its row, and the phases of its first trains over time."""
 
 
 @method(ItpcSettings)
@@ -54,7 +58,10 @@ def itpc(sessions: list[Session], chosen: ItpcSettings, progress: Progress | Non
         chosen.model_dump(mode="json"),
         notes=[note for each in ordered for note in each.notes],
         summary={"itpc": tables["itpc"]},
-        _arrays={"eye_maps": [found for each in ordered for found in each.eye_maps]},
+        _arrays={
+            "eye_maps": [found for each in ordered for found in each.eye_maps],
+            "traces": [found for each in ordered for found in each.traces],
+        },
     )
 
 
@@ -97,6 +104,9 @@ def _measure(session: Prepared, eyes: list[Match], settings: ItpcSettings) -> Me
             {**trains.labels, **where, "trains": len(weights), **coherence.describe()}
             | {"relative_alpha": float(relative.mean()), **trains.facts}
         )
+        if region == next(iter(session.regions)):
+            traced = units[:_TRAINS_TRACED, :, : round(SFREQ)].mean(axis=1)
+            result.traces.append((result.itpc[-1], np.degrees(np.angle(traced)) % 360))
         phases_deg = np.degrees(np.angle(units[..., coherence.peak].mean(axis=1))) % 360
         shares = weights / weights.sum()
         result.trains += [
@@ -128,11 +138,12 @@ def _headline(rows: Rows) -> str:
             f"(chance {np.median([row['chance'] for row in own]):.2f})"
             for (name,), own in conditions.items()
         )
-        median = "median " * (len(first) > len(conditions))
+        median = "median " if len(first) > len(conditions) else ""
         return f"In the {first[0]['region']} region the {median}first ITPC peak is {each}."
     value, chance = (np.median([row[key] for row in first]) for key in ("itpc", "chance"))
+    above = sum(row["p_adjusted"] <= 0.05 for row in adjust(first))
     return (
         f"In the {first[0]['region']} region the median first ITPC peak is {value:.2f}; chance "
-        f"gives {chance:.2f}. {sum(row['p'] <= 0.05 for row in first)} of {len(first)} sessions "
-        "are above chance (p ≤ 0.05)."
+        f"gives {chance:.2f}. {above} of {len(first)} sessions are above chance, at a false "
+        "discovery rate of 5 %."
     )

@@ -17,6 +17,7 @@ from onphase.analysis._preferred.cosine import fit_cosine, require_whole_cycle
 from onphase.analysis._preferred.evoked import Evoked, measure_evoked
 from onphase.analysis._pulses import REAL, Pulses, find_pulses
 from onphase.analysis._result import Analysis, Progress, Rows, step
+from onphase.analysis._stats import adjust
 from onphase.phase import Targeting
 from onphase.recording import Recording, read_table
 
@@ -145,7 +146,8 @@ class _Reader:
         if not path:
             return {}
         rows = read_table(path, ["train", "response"])
-        names = ["response", *["phase_deg"] * any(row.cells.get("phase_deg") for row in rows)]
+        has_phases = any(row.cells.get("phase_deg") for row in rows)
+        names = ["response", "phase_deg"] if has_phases else ["response"]
         columns = {name: np.full(count, np.nan) for name in names}
         seen = set()
         for row in rows:
@@ -181,9 +183,13 @@ class _Reader:
 
 
 def _headline(fits: Rows) -> str:
-    clear = [fit for fit in fits if fit["p"] <= _SIGNIFICANT and math.isfinite(fit["low_deg"])]
+    passed = [fit for fit in adjust(fits) if fit["p_adjusted"] <= _SIGNIFICANT]
+    clear = [fit for fit in passed if math.isfinite(fit["low_deg"])]
     if len(fits) > 1:
-        return f"The response depends on the phase in {len(clear)} of {len(fits)} sessions."
+        return (
+            f"The response depends on the phase in {len(clear)} of {len(fits)} sessions, at a "
+            "false discovery rate of 5 %."
+        )
     if not clear:
         return f"No dependence on the phase was shown (p = {fits[0]['p']:.2g}): there is no target."
     return (

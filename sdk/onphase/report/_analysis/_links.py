@@ -1,16 +1,19 @@
 """Figures of connections, and tables of tests, that several methods share."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize
 from numpy.typing import ArrayLike
 
 from onphase._core.arrays import Floats
 from onphase.analysis import Rows, flat_positions
 from onphase.report._analysis.folder import shown
-from onphase.report._page import BLUE, RED, Section
+from onphase.report._page import Picture, Section
 
 
 def square(pairs: ArrayLike) -> Floats:
@@ -33,23 +36,41 @@ def draw_matrix(axes: Axes, pairs: ArrayLike, names: Sequence[str], **colours: A
     return axes.imshow(square(pairs), **colours)
 
 
-def draw_links(axes: Axes, links: Sequence[tuple[Sequence[str], Sequence[str], float]]) -> None:
-    """Lines between the middles of two sets of electrodes: red if positive, and wide if large."""
-    largest = max((abs(weight) for *_, weight in links), default=0) or 1
-    for first, second, weight in links:
-        ends = np.array([flat_positions(each).mean(axis=0) for each in (first, second)])
-        width = (0.4 + 3.6 * abs(weight) / largest) * min(1, 4 / np.sqrt(len(links)))
-        colour = RED if weight > 0 else BLUE
-        axes.plot(*ends.T, color=colour, linewidth=width, alpha=0.75, solid_capstyle="round")
+def link_scale(weights: Iterable[float]) -> ScalarMappable:
+    """Colours for these weights: reds from zero, and blues too if any is negative."""
+    values = np.array([0.0, *weights])
+    top = float(np.abs(values).max()) or 1.0
+    if values.min() < 0:
+        return ScalarMappable(Normalize(-top, top), "coolwarm")
+    return ScalarMappable(Normalize(0, top), "YlOrRd")
 
 
-def tests_section(title: str, rows: Rows, text: str, column: str = "p_corrected") -> list[Section]:
+def draw_links(
+    axes: Axes, links: Iterable[tuple[Floats, Floats, float]], scale: ScalarMappable
+) -> None:
+    """Lines between two points each, coloured by their weight. The strongest are widest."""
+    ordered = sorted(links, key=lambda link: abs(link[2]))
+    weights = np.array([weight for *_, weight in ordered])
+    shares = np.abs(weights) / scale.get_clim()[1]
+    widths = (0.6 + 2 * shares) / max(1, len(ordered) / 30) ** 0.5
+    ends = [np.array(link[:2]) for link in ordered]
+    axes.add_collection(LineCollection(ends, colors=scale.to_rgba(weights), linewidths=widths))
+
+
+def middle(channels: Sequence[str]) -> Floats:
+    """The point on a drawn head between these electrodes."""
+    return np.asarray(flat_positions(channels).mean(axis=0))
+
+
+def tests_section(
+    title: str, rows: Rows, text: str, column: str = "p_corrected", pictures: Sequence[Picture] = ()
+) -> list[Section]:
     """The twelve smallest p values of a table, if it has rows."""
 
     def order(row: Mapping[str, Any]) -> tuple[float, ...]:
         return (*np.nan_to_num([row[column], row["p"]], nan=2), -abs(row.get("difference", 0)))
 
-    return [Section(title, [text], shown(sorted(rows, key=order), 12))] if rows else []
+    return [Section(title, [text], shown(sorted(rows, key=order), 12), pictures)] if rows else []
 
 
 def cleaning_section(rows: Rows) -> Section:

@@ -1,14 +1,15 @@
 """The page of `course`."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
 from onphase.analysis import Analysis, Rows, grouped
+from onphase.report._analysis._plots import panels
 from onphase.report._analysis.folder import shown
-from onphase.report._page import BLUE, ORANGE, Picture, Section, new_figure, plain
+from onphase.report._page import BLUE, ORANGE, Picture, Section, new_figure, new_grid, plain
 
+_MOST_PEOPLE_DRAWN = 24
 _Colours = dict[str | None, str]
 
 
@@ -23,19 +24,27 @@ def sections(result: Analysis) -> list[Section]:
         for (region,), rows in grouped(tables["itpc"], "region").items()
     ]
     people = next(iter(grouped(tables["people"], "region").values()))
-    pictures = [_changes(people, span, groups, colours) for span in ("day", "week")]
+    region = people[0]["region"]
+    sessions, tests = (grouped(tables[name], "region")[(region,)] for name in ("itpc", "tests"))
+    pictures = [_courses(sessions, people, colours)]
+    pictures += [_changes(people, span, tests, colours) for span in ("day", "week")]
     if any(math.isfinite(p["last_away_deg"] - p["first_away_deg"]) for p in people):
         pictures.append(_approach(people, colours))
-    model = "A Gaussian model with a logit link and an intercept for each person."
+    own = "an intercept" if result.settings.get("paper") else "an intercept and a slope"
+    model = f"A Gaussian model with a logit link, and {own} for each person."
     if len(groups) == 2:
         model += f" The term group is 0 for {groups[0]} and 1 for {groups[1]}."
     uncorrected = "No p is corrected for the number of regions or tests."
-    return [
+    found = [
         Section("ITPC over days", [], shown(result.summary["effects"]), effects),
         Section("People", [], shown(tables["people"]), pictures),
         Section("First against last", [uncorrected], shown(tables["tests"])),
         Section("Mixed model", [model], shown(tables["model"])),
+        Section("Fit", ["r2_fixed is without the people's own effects."], shown(tables["fit"])),
     ]
+    if "participants" in tables:
+        found.append(Section("Participants", table=shown(tables["participants"])))
+    return found
 
 
 def _marginal(region: str, sessions: Rows, marginal: Rows, colours: _Colours) -> Picture:
@@ -55,17 +64,45 @@ def _marginal(region: str, sessions: Rows, marginal: Rows, colours: _Colours) ->
     return Picture(figure, f"{region}: sessions, and the model's typical person with a 95 % band.")
 
 
-def _changes(people: Rows, span: str, groups: Sequence[str | None], colours: _Colours) -> Picture:
-    figure, axes = new_figure(2.8, 2.8)
-    for at, group in enumerate(groups):
-        values = np.array([row[f"{span}_change"] for row in people if row["group"] == group])
-        if len(values := values[np.isfinite(values)]):
-            axes.plot(at + np.linspace(-0.12, 0.12, len(values)), values, "o", color=colours[group])
-            axes.hlines(np.median(values), at - 0.25, at + 0.25, color="black")
-    axes.axhline(0, color="black", linewidth=0.5)
-    axes.set_xticks(range(len(groups)), [plain(group or "All") for group in groups])
-    axes.set(xlim=(-0.6, len(groups) - 0.4), ylabel=f"ITPC, last {span} less first")
-    return Picture(figure, f"{people[0]['region']}: each person's change, and the median.")
+def _courses(sessions: Rows, people: Rows, colours: _Colours) -> Picture:
+    drawn = sorted(people, key=lambda row: str(row["group"]))[:_MOST_PEOPLE_DRAWN]
+    courses = grouped(sessions, "person")
+    figure, every = panels(len(drawn), 2.1, 1.6)
+    for axes, person in zip(every, drawn, strict=True):
+        points = sorted((row["day"], row["itpc"]) for row in courses[(person["person"],)])
+        axes.plot(*np.transpose(points), ".-", color=colours[person["group"]], linewidth=0.7)
+        name = ", ".join(filter(None, (person["person"], person["group"])))
+        trend = "\nρ = {rho:.2f}, p = {p:.2g}".format(**person)
+        axes.set_title(plain(name + trend if math.isfinite(person["rho"]) else name), fontsize=8)
+        axes.set_ylim(0, min(1, 1.1 * max(row["itpc"] for row in sessions)))
+        axes.locator_params("x", integer=True, nbins=4)
+    figure.supxlabel("Day", fontsize=10)
+    figure.supylabel("First ITPC peak", fontsize=10)
+    return Picture(figure, f"{people[0]['region']}: {len(drawn)} of {len(people)} people.")
+
+
+def _changes(people: Rows, span: str, tests: Rows, colours: _Colours) -> Picture:
+    figure, ((ends, changes),) = new_grid(1, 2, 2.8, 2.8)
+    p = {row["group"]: row["p"] for row in tests if row["measure"] == f"last {span} less first"}
+    for at, (group, colour) in enumerate(colours.items()):
+        own = [row for row in people if row["group"] == group]
+        values = np.array([[row[f"first_{span}"], row[f"last_{span}"]] for row in own])
+        values = values[np.isfinite(values).all(axis=1)]
+        ends.plot([2 * at, 2 * at + 1], values.T, ".-", color=colour, linewidth=0.8)
+        gains = values[:, 1] - values[:, 0]
+        changes.boxplot(
+            gains, positions=[at], widths=0.5, showfliers=False, medianprops={"color": "k"}
+        )
+        changes.plot(at + np.linspace(-0.12, 0.12, len(gains)), gains, ".", color=colour)
+    ends.set_xticks(range(2 * len(colours)), ["First", "Last"] * len(colours))
+    ends.set(xlabel=span.capitalize(), ylabel="First ITPC peak")
+    changes.axhline(0, color="black", linewidth=0.5)
+    names = [f"{plain(group or 'All')}\np = {p.pop(group):.2g}" for group in colours]
+    changes.set_xticks(range(len(colours)), names)
+    changes.set_ylabel(f"Last {span} less first")
+    for between in p.values():
+        changes.set_title(f"Between the groups, p = {between:.2g}", fontsize=9)
+    return Picture(figure, f"{people[0]['region']}: each person's change, with the rank tests.")
 
 
 def _approach(people: Rows, colours: _Colours) -> Picture:

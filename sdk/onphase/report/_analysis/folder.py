@@ -8,6 +8,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import matplotlib
 import numpy as np
 
 from onphase._core.plain import plain
@@ -64,12 +65,16 @@ def write_results(result: Analysis, folder: Path) -> None:
 
 
 def write_report(result: Analysis, sections: Sequence[Section], folder: Path) -> None:
-    """Write the page, with the notes and settings at its end, and each figure as a file too."""
+    """Write the page, with the notes and settings at its end, and each figure as PNG and SVG."""
     for section in sections:
         stem = re.sub(r"[^a-z0-9]+", "-", section.title.lower()).strip("-")[:60]
         for number, picture in enumerate(section.pictures, 1):
             (folder / "figures").mkdir(exist_ok=True)
             picture.figure.savefig(folder / "figures" / f"{stem}-{number}.png", dpi=200)
+            # The layout is now solved, and solving it for each further format would take as long.
+            picture.figure.set_layout_engine("none")
+            with matplotlib.rc_context({"svg.fonttype": "none"}):  # text stays text, for editing
+                picture.figure.savefig(folder / "figures" / f"{stem}-{number}.svg", dpi=200)
     notes = result.notes[:_MOST_ROWS_SHOWN]
     if len(notes) < len(result.notes):
         notes.append(f"All {len(result.notes)} notes are in summary.json.")

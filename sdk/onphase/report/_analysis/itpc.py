@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from onphase._core.arrays import Floats
 from onphase.analysis import EDGE_S, Analysis, Rows, grouped
 from onphase.report._analysis.folder import shown
-from onphase.report._analysis.scalp import draw_map
+from onphase.report._analysis.scalp import add_scale, draw_map
 from onphase.report._page import BLUE, GREY, ORANGE, Picture, Section, new_figure, plain
 
 _MOST_SESSIONS_DRAWN = 4
@@ -28,10 +29,12 @@ def sections(result: Analysis) -> list[Section]:
         if region == tables["itpc"][0]["region"]
         for peak in own[:_MOST_SESSIONS_DRAWN]
     ]
+    phases += [_traces(*each) for each in result._arrays["traces"][:_MOST_SESSIONS_DRAWN]]
     maps = []
     for label, channels, values in result._arrays["eye_maps"][:_MOST_MAPS]:
-        figure, axes = new_figure(2.0, 2.0)
-        draw_map(axes, channels, values * np.sign(values[np.argmax(np.abs(values))]))
+        figure, axes = new_figure(2.6, 2.0)
+        image = draw_map(axes, channels, values / values[np.argmax(np.abs(values))])
+        add_scale(image, axes, "Weight, of the largest")
         maps.append(Picture(figure, f"Removed from {label}."))
     chance = (
         "chance is the mean first peak when each train's phase is turned at random, chance_95 "
@@ -62,6 +65,18 @@ def _curves(region: str, rows: Rows, peaks: Rows) -> Picture:
     axes.set(xlim=(0, times[-1]), ylim=(0, 1))
     axes.legend(frameon=False, fontsize=8)
     return Picture(figure, f"{region}: the filter's edge is shaded.")
+
+
+def _traces(peak: dict[str, Any], phases_deg: Floats) -> Picture:
+    figure, axes = new_figure(4.2, 2.7)
+    times_s = np.linspace(0, 1, phases_deg.shape[1], endpoint=False)
+    wraps = np.abs(np.diff(phases_deg, prepend=phases_deg[:, :1])) > 180
+    axes.plot(times_s, np.where(wraps, np.nan, phases_deg).T, linewidth=0.8)
+    axes.axvline(peak["peak_s"], color="black", linestyle="--", linewidth=1)
+    axes.set(xlabel="After the last pulse (s)", ylabel="Phase (°)", yticks=range(0, 361, 90))
+    axes.set_xlim(0, 0.6)
+    whose = ", ".join(filter(None, (peak["session"], peak["condition"], peak["region"])))
+    return Picture(figure, f"{whose}: the first {len(phases_deg)} trains. Dashed: the first peak.")
 
 
 def _phases(peak: dict[str, Any], trains: Rows) -> Picture:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator
 
 from onphase.analysis import Analysis, Rows, curve_uv, grouped
 from onphase.report._analysis.folder import shown
@@ -16,7 +17,7 @@ _INTERVALS = "Sizes are geometric means with 95 % intervals, without spoilt swee
 def sections(result: Analysis) -> list[Section]:
     """Sizes by condition, intensity and phase, and the sweeps."""
     tables = result.tables
-    pictures = _sizes(tables["conditions"], "condition", "", [])
+    pictures = _sizes(tables["conditions"], "condition", "Condition", [])
     found = [Section("By condition", [_INTERVALS], shown(tables["conditions"]), pictures)]
     if tables["ratios"]:
         text = "Each condition's size over the reference's. The p values are not adjusted."
@@ -30,7 +31,7 @@ def sections(result: Analysis) -> list[Section]:
         text = "0° is the peak. The depth is the cosine's amplitude in the size's logarithm."
         found.append(Section("By phase", [text], shown(tables["preferred"]), pictures))
     drawn = sorted(result._arrays["sweeps"].items())[:_MOST_DRAWN]
-    pictures = [_sweeps(key, sweeps, result.settings["window_s"]) for key, sweeps in drawn]
+    pictures = [_sweeps(key, sweeps) for key, sweeps in drawn]
     return [*found, Section("Sweeps", pictures=pictures)]
 
 
@@ -48,6 +49,8 @@ def _sizes(rows: Rows, column: str, label: str, fits: Rows) -> list[Picture]:
         axes.set(xlabel=label, ylabel="Peak to peak (µV)", yscale="log")
         # The interval of only two sweeps is so wide that it would flatten the rest.
         axes.set_ylim(middle.min() / 4, middle.max() * 4)
+        axes.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
+        axes.minorticks_off()
         pictures.append(Picture(figure, f"{key[1]} in {key[0]}."))
     return pictures
 
@@ -62,11 +65,11 @@ def _draw_fit(axes: Axes, fit: dict[str, Any], places: list[Any]) -> None:
         axes.plot(grid, curve_uv(grid, fit), color=ORANGE)
 
 
-def _sweeps(key: tuple[str, str, str], sweeps: list[Any], window_s: list[float]) -> Picture:
+def _sweeps(key: tuple[str, str, str], sweeps: list[Any]) -> Picture:
     figure, axes = new_figure()
     for sweep in sweeps:
         axes.plot(1000 * sweep.times_s, sweep.mep.cleaned, color=BLUE, alpha=0.35, linewidth=0.7)
-    axes.axvspan(1000 * window_s[0], 1000 * window_s[1], color=GREY, alpha=0.1)
+    axes.axvspan(*1000 * np.array(sweeps[0].window_s), color=GREY, alpha=0.1)
     reach_uv = max(50.0, *(each.mep.amplitude_uv for each in sweeps))
     axes.set(xlabel="After the last pulse (ms)", ylabel="µV", ylim=(-reach_uv, reach_uv))
     axes.set_xlim(left=-30)

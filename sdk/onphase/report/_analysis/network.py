@@ -1,18 +1,18 @@
 """The page of `network`: wPLI matrices, and graphs on the head."""
 
-from collections import Counter
-
 import numpy as np
 
-from onphase.analysis import BANDS, HUB_SCORE, Analysis, Rows, flat_positions
+from onphase.analysis import BANDS, HUB_SCORE, Analysis, Rows, grouped
 from onphase.report._analysis._links import (
     cleaning_section,
     draw_links,
     draw_matrix,
+    link_scale,
+    middle,
     tests_section,
 )
 from onphase.report._analysis.folder import shown
-from onphase.report._analysis.scalp import draw_head
+from onphase.report._analysis.scalp import add_scale, draw_head, name_electrodes
 from onphase.report._page import Picture, Section, new_grid, plain
 
 
@@ -21,55 +21,69 @@ def sections(result: Analysis) -> list[Section]:
     tables = result.tables
     names = " less ".join(result.settings["compare"])
     measure = "wPLI" if result.settings["paper"] else "debiased squared wPLI"
+    if result.settings["baseline"]:
+        measure = f"the rise of {measure} over the time before the pulse"
+    hubs = [row for row in _overall(result, "nodes") if row["hub_score"] >= HUB_SCORE]
+    differences = [_differences(result, names)] if tables["contrast"] else []
     return [
-        Section("Graphs", table=shown(tables["graphs"]), pictures=[_graphs(result)]),
+        Section("Graphs", [], shown(_overall(result, "graphs")), [_graphs(result, hubs)]),
+        Section("Hubs", [] if hubs else ["No graph has a hub."], shown(hubs)),
         Section("Lagged coupling", pictures=[_matrices(result)]),
-        *tests_section("Connections compared", tables["contrast"], f"{names}, in {measure}."),
+        *tests_section(
+            "Connections compared",
+            tables["contrast"],
+            f"{names}, in {measure}.",
+            pictures=differences,
+        ),
         *tests_section("Graphs compared", tables["graph_contrast"], f"{names}."),
         cleaning_section(tables["cleaning"]),
     ]
 
 
-def _graphs(result: Analysis) -> Picture:
-    counts = Counter(labels["condition"] for labels, _ in result._arrays["wpli"])
+def _overall(result: Analysis, table: str) -> Rows:
+    """For each condition, the rows of the cohort's graph, or of the only one that there is."""
+    cohort = grouped(result.tables[f"cohort_{table}"], "condition")
+    own = grouped(result.tables[table], "condition")
+    return [row for key, rows in own.items() for row in cohort.get(key, rows)]
 
-    def usual(rows: Rows, name: str, band: str, *keys: str) -> dict[tuple[str, ...], int]:
-        own = (row for row in rows if (row["condition"], row["band"]) == (name, band))
-        found = Counter(tuple(row[key] for key in keys) for row in own)
-        return {key: count for key, count in found.items() if 2 * count >= counts[name]}
 
-    edges = [row for row in result.tables["pairs"] if row["edge"]]
-    hubs = [row for row in result.tables["nodes"] if row["hub_score"] >= HUB_SCORE]
-    figure, grid = new_grid(len(counts), len(BANDS))
-    for line, name in zip(grid, counts, strict=True):
-        for axes, band in zip(line, BANDS, strict=True):
-            draw_head(axes, result._arrays["channels"])
-            links = usual(edges, name, band, "first", "second")
-            draw_links(axes, [([a], [b], count) for (a, b), count in links.items()])
-            for (hub,) in usual(hubs, name, band, "channel"):
-                box = {"boxstyle": "circle", "facecolor": "white"}
-                x, y = flat_positions([hub])[0]
-                axes.text(x, y, hub, ha="center", va="center", fontsize=6, bbox=box)
-            axes.set_title(f"{plain(name)}, {band}", fontsize=9)
-    return Picture(figure, "The edges and the hubs (circled) found in at least half of the graphs.")
+def _graphs(result: Analysis, hubs: Rows) -> Picture:
+    channels = result._arrays["channels"]
+    places = {name: middle([name]) for name in channels}
+    pairs = _overall(result, "pairs")
+    graphs = grouped(pairs, "condition", "band")
+    scale = link_scale(row["wpli"] for row in pairs if row["edge"])
+    figure, grid = new_grid(len(graphs) // len(BANDS), len(BANDS), 2.4, 2.4)
+    for axes, (key, rows) in zip(grid.flat, graphs.items(), strict=True):
+        draw_head(axes, channels)
+        links = [(places[r["first"]], places[r["second"]], r["wpli"]) for r in rows if r["edge"]]
+        draw_links(axes, links, scale)
+        own = [row["channel"] for row in hubs if (row["condition"], row["band"]) == key]
+        name_electrodes(axes, channels, own)
+        axes.set_title(plain(", ".join(key)), fontsize=9)
+    add_scale(scale, grid, "wPLI")
+    return Picture(figure, "The edges, and the hubs circled. Of several people, the mean's graph.")
 
 
 def _matrices(result: Analysis) -> Picture:
-    found = result._arrays["wpli"]
-    means = {
-        name: np.mean([values for who, values in found if who["condition"] == name], axis=0)
-        for name in dict.fromkeys(who["condition"] for who, _ in found)
-    }
-    first, second = result.settings["compare"]
-    if first in means and second in means:
-        means[f"{first} − {second}"] = means[first] - means[second]
-    top = max(float(np.abs(each).max()) for each in means.values())
-    figure, grid = new_grid(len(means), len(BANDS), 2.6, 2.7)
-    for line, (name, values) in zip(grid, means.items(), strict=True):
-        for axes, band, pairs in zip(line, BANDS, values, strict=True):
-            image = draw_matrix(
-                axes, pairs, result._arrays["channels"], cmap="RdBu_r", vmin=-top, vmax=top
-            )
-            axes.set_title(f"{plain(name)}, {band}", fontsize=9)
-    figure.colorbar(image, ax=grid, shrink=0.6, label="wPLI")
+    graphs = grouped(_overall(result, "pairs"), "condition", "band")
+    values = np.array([[row["wpli"] for row in rows] for rows in graphs.values()])
+    figure, grid = new_grid(len(graphs) // len(BANDS), len(BANDS), 2.5, 2.6)
+    for axes, key, pairs in zip(grid.flat, graphs, values, strict=True):
+        channels = result._arrays["channels"]
+        image = draw_matrix(axes, pairs, channels, vmin=values.min(), vmax=values.max())
+        axes.set_title(plain(", ".join(key)), fontsize=9)
+    add_scale(image, grid, "wPLI")
     return Picture(figure, "The mean wPLI of every pair of electrodes.")
+
+
+def _differences(result: Analysis, names: str) -> Picture:
+    values = np.reshape([row["difference"] for row in result.tables["contrast"]], (len(BANDS), -1))
+    top = float(np.abs(values).max())
+    figure, grid = new_grid(1, len(BANDS), 2.5, 2.6)
+    for axes, band, pairs in zip(grid.flat, BANDS, values, strict=True):
+        channels = result._arrays["channels"]
+        image = draw_matrix(axes, pairs, channels, cmap="RdBu_r", vmin=-top, vmax=top)
+        axes.set_title(band, fontsize=9)
+    add_scale(image, grid, plain(names))
+    return Picture(figure, "The differences that are tested.")

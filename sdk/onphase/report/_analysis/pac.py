@@ -5,7 +5,7 @@ import numpy as np
 from onphase.analysis import BIN_CENTRES_DEG, BINS, Analysis, band_pairs
 from onphase.report._analysis._links import cleaning_section, tests_section
 from onphase.report._analysis.folder import shown
-from onphase.report._analysis.scalp import draw_map
+from onphase.report._analysis.scalp import add_scale, draw_map
 from onphase.report._page import BLUE, GREY, Picture, Section, new_grid, plain
 
 _MOST_PROFILES = 4
@@ -16,6 +16,7 @@ def sections(result: Analysis) -> list[Section]:
     tables = result.tables
     names = " less ".join(result.settings["compare"])
     text = "For each person and condition, the coupling that stands out most from its surrogates."
+    text += " p_overall is corrected over all of them too."
     return [
         Section("Strongest coupling", [text], shown(tables["strongest"]), [_profiles(result)]),
         Section("On the scalp", pictures=_maps(result)),
@@ -56,7 +57,6 @@ def _maps(result: Analysis) -> list[Picture]:
         for axes, (slow, fast), column in zip(grid.flat, pairs, values.T, strict=True):
             image = draw_map(axes, channels, column, (-top, top))
             axes.set_title(f"{fast} on {slow}", fontsize=9)
-        if image:
-            figure.colorbar(image, ax=grid, shrink=0.7)
+        add_scale(image, grid, "Index above chance")
         pictures.append(Picture(figure, f"{name}: the modulation index above its chance level."))
     return pictures

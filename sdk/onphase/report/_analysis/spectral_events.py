@@ -1,28 +1,35 @@
 """The page of `spectral-events`."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from onphase._core.arrays import Floats
 from onphase.analysis import FEATURES, Analysis, Rows, grouped
+from onphase.report._analysis._plots import draw_spectra, panels, scatters
 from onphase.report._analysis.folder import shown
-from onphase.report._analysis.scalp import draw_map
-from onphase.report._page import BLUE, Picture, Section, new_figure, plain
+from onphase.report._analysis.scalp import add_scale, draw_map
+from onphase.report._page import BLUE, GREY, Picture, Section, new_figure, new_grid, plain
 
 _MOST_TESTS_SHOWN = 12
+_MOST_SPECTRA = 20
+_HISTOGRAMS = {"peak_fom": "Power (FOM)", "duration_s": "Duration (s)", "span_hz": "Span (Hz)"}
 _SMALLEST = "The tests with the smallest p. p_adjusted is Benjamini and Hochberg's."
 
 
 def sections(result: Analysis) -> list[Section]:
     """The events, the epochs that were used, and any tests over people."""
     tables = result.tables
-    arrays = result._arrays
-    pictures = [_spectra(arrays["frequencies_hz"], arrays["spectra"])]
-    if "example" in arrays:
-        pictures.append(_example(result.settings, *arrays["example"]))
-    pictures += [_counts(band, own) for (band,), own in grouped(tables["features"], "band").items()]
+    gathered = result._arrays["gathered"]
+    pictures = [_spectra(tables["spectra"])]
+    if gathered.example:
+        pictures += [_maps(result.settings, gathered), _histograms(gathered)]
+    if len(grouped(tables["features"], "channel")) >= 4:
+        pictures += [
+            _counts(band, own) for (band,), own in grouped(tables["features"], "band").items()
+        ]
     text = "Means over rests and channels. count is events an epoch; FOM, factors of the median."
     found = [
         Section("Events", [text], shown(tables["overview"]), pictures),
@@ -31,19 +38,22 @@ def sections(result: Analysis) -> list[Section]:
         ),
     ]
     if tables.get("paired"):
+        compared = f"Paired t tests of {' less '.join(result.settings['compare'])}."
         changes = [
             _changes(band, own) for (band,), own in grouped(tables["paired"], "band").items()
         ]
         found.append(
-            Section("Post against pre", [_SMALLEST], _smallest_p(tables["paired"]), changes)
+            Section("Change", [compared, _SMALLEST], _smallest_p(tables["paired"]), changes)
         )
         text = "Repeated-measures ANOVA. p_corrected is Greenhouse and Geisser's."
         found.append(Section("Band power", [text], shown(tables["anova"])))
-    if tables.get("correlations"):
-        scatters = [_scatter(label, points) for label, points in arrays["strongest"].items()]
-        found.append(
-            Section("Clinical scores", [_SMALLEST], _smallest_p(tables["correlations"]), scatters)
-        )
+    if tables["responders"]:
+        text = f"A responder's score fell by {result.settings['responder_pct']:g} % or more."
+        rows = tables["responders"]
+        found.append(Section("Responders", [text], shown(rows), [_responders(rows)]))
+    if rows := tables.get("correlations", []):
+        pictures = scatters(rows, lambda row: _point(row, result._arrays["points"]))
+        found.append(Section("Clinical scores", [_SMALLEST], _smallest_p(rows), pictures))
     return found
 
 
@@ -52,24 +62,75 @@ def _smallest_p(tests: Rows) -> list[dict[str, str]]:
     return shown(sorted(done, key=lambda row: row["p"]), _MOST_TESTS_SHOWN)
 
 
-def _spectra(frequencies: Floats, spectra: dict[str | None, list[Floats]]) -> Picture:
-    figure, axes = new_figure(4.0, 2.9)
-    for condition, own in spectra.items():
-        axes.semilogy(frequencies, np.mean(own, axis=0), label=plain(condition or "rest"))
-    axes.set(xlabel="Frequency (Hz)", ylabel="Power (µV²)")
-    axes.legend(frameon=False, fontsize=8)
-    return Picture(figure, "Wavelet power, averaged over time, channels and rests.")
+def _spectra(rows: Rows) -> Picture:
+    channels = grouped(rows, "channel")
+    drawn = list(channels.items())[:_MOST_SPECTRA]
+    figure, every = panels(len(drawn), 2.3, 1.8)
+    for axes, ((channel,), own) in zip(every, drawn, strict=True):
+        decibels = [
+            row
+            | {
+                "db": 10 * np.log10(row["power_uv2"]),
+                "se": 4.343 * row["se_uv2"] / row["power_uv2"],
+            }
+            for row in own
+        ]
+        draw_spectra(axes, decibels, "db", "se")
+        axes.set_title(plain(channel), fontsize=9)
+    figure.axes[0].legend(frameon=False, fontsize=8)
+    figure.supxlabel("Frequency (Hz)", fontsize=10)
+    figure.supylabel("Power (dB over 1 µV²)", fontsize=10)
+    caption = f"Wavelet power at {len(drawn)} of {len(channels)} channels"
+    return Picture(figure, f"{caption}, with its standard error over people.")
 
 
-def _example(choices: dict[str, Any], frequencies: Floats, fom: Floats, events: Rows) -> Picture:
-    figure, axes = new_figure(4.6, 2.9)
+def _maps(choices: dict[str, Any], gathered: Any) -> Picture:
+    figure, ((mean, single),) = new_grid(1, 2, 4.0, 2.8)
+    fom, events = gathered.example
     times = np.linspace(0, choices["epoch_s"], fom.shape[1], endpoint=False)
-    mesh = axes.pcolormesh(times, frequencies, fom, vmin=0, vmax=2.5 * choices["threshold"])
-    figure.colorbar(mesh, label="Factors of the median", extend="max")
+    tops = (None, 2.5 * choices["threshold"])
+    for axes, values, top in zip((mean, single), (gathered.mean_fom, fom), tops, strict=True):
+        mesh = axes.pcolormesh(
+            times, gathered.frequencies_hz, values, vmin=0, vmax=top, rasterized=True
+        )
+        add_scale(mesh, axes, "Factors of the median")
+        axes.set(xlabel="Time (s)", ylabel="Frequency (Hz)")
     peaks = [[event[key] for event in events] for key in ("peak_s", "peak_hz")]
-    axes.plot(*peaks, "o", color="white", markeredgecolor="black", markersize=5)
-    axes.set(xlabel="Time (s)", ylabel="Frequency (Hz)")
-    return Picture(figure, f"The first rest's busiest epoch at {events[0]['channel']}.")
+    single.plot(*peaks, "o", color="white", markeredgecolor="black", markersize=5)
+    caption = "the mean of all epochs, and the busiest one with its events."
+    return Picture(figure, f"The first rest at {gathered.channel}: {caption}")
+
+
+def _histograms(gathered: Any) -> Picture:
+    figure, grid = new_grid(len(gathered.bands), 1 + len(_HISTOGRAMS), 2.2, 1.7)
+    for (first, *others), band in zip(grid, gathered.bands, strict=True):
+        rests = [(n, [row for row in rows if row["band"] == band]) for n, rows in gathered.events]
+        counts = np.concatenate(
+            [
+                np.bincount(np.array([row["epoch"] for row in rows], int), minlength=n)
+                for n, rows in rests
+            ]
+        )
+        first.hist(counts, np.arange(counts.max() + 2) - 0.5, color=BLUE)
+        first.set(xlabel="Events in an epoch", ylabel=f"{plain(band)}\nEpochs")
+        first.locator_params("x", integer=True)
+        for axes, (key, label) in zip(others, _HISTOGRAMS.items(), strict=True):
+            values = np.array([row[key] for _, rows in rests for row in rows])
+            axes.stairs(*np.histogram(values[np.isfinite(values)], 20), fill=True, color=BLUE)
+            axes.set(xlabel=label, ylabel="Events")
+    return Picture(figure, f"The events of all rests at {gathered.channel}.")
+
+
+def _responders(rows: Rows) -> Picture:
+    scales = grouped(rows, "scale")
+    figure, every = panels(len(scales), 2.2, 2.6)
+    for axes, ((scale,), own) in zip(every, scales.items(), strict=True):
+        for row in own:
+            colour = BLUE if row["responded"] else GREY
+            axes.plot(["pre", "post"], [row["pre"], row["post"]], "o-", color=colour, markersize=3)
+        axes.set(ylabel=plain(scale), xlim=(-0.3, 1.3))
+        axes.set_title(f"{sum(r['responded'] for r in own)} of {len(own)} respond", fontsize=9)
+    return Picture(figure, "Each person's scores. Responders are blue.")
 
 
 def _counts(band: str, features: Rows) -> Picture:
@@ -77,8 +138,8 @@ def _counts(band: str, features: Rows) -> Picture:
     counts = [float(np.mean([row["count"] for row in own])) for own in channels.values()]
     figure, axes = new_figure(2.8, 2.3)
     limits = (min(counts), max(counts) + 1e-9)
-    if image := draw_map(axes, [name for (name,) in channels], counts, limits, "viridis"):
-        figure.colorbar(image, shrink=0.7)
+    image = draw_map(axes, [name for (name,) in channels], counts, limits, "viridis")
+    add_scale(image, axes, "Events an epoch")
     return Picture(figure, f"{band}: events an epoch.")
 
 
@@ -89,16 +150,14 @@ def _changes(band: str, tests: Rows) -> Picture:
     t = [[row["t"] for row in own] for own in rows]
     figure.colorbar(axes.imshow(t, "RdBu_r", vmin=-6, vmax=6, aspect="auto"), label="t")
     passed = np.argwhere([[row["p_adjusted"] <= 0.05 for row in own] for own in rows])
-    axes.plot(passed[:, 1], passed[:, 0], "k*")
+    axes.plot(passed[:, 1], passed[:, 0], "*", color="white", markeredgecolor="black", ms=9)
     axes.set_xticks(range(len(channels)), map(plain, channels), rotation=90, fontsize=7)
     axes.set_yticks(range(len(FEATURES)), FEATURES)
     return Picture(figure, f"{band}: red is a rise. A star passes the correction.")
 
 
-def _scatter(label: str, points: Floats) -> Picture:
-    scale, feature = label.split("|", 1)
-    figure, axes = new_figure(3.8, 2.9)
-    axes.plot(*points, "o", color=BLUE)
-    axes.set_xlabel(plain(feature), fontsize=9)
-    axes.set_ylabel(plain(f"Change of {scale}"))
-    return Picture(figure, "The strongest of its family, and so an overestimate.")
+def _point(row: Mapping[str, Any], points: Mapping[Any, Floats]) -> tuple[Floats, str, str]:
+    key = tuple(row[name] for name in ("scale", "against", "band", "channel", "feature"))
+    kind = "change (%)" if row["against"] == "change" else "baseline"
+    label = f"{row['band']} {row['feature']} at {row['channel']}, {kind}"
+    return points[key], label, f"Change in {row['scale']}"

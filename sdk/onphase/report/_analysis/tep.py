@@ -9,7 +9,7 @@ from onphase._core.arrays import Floats
 from onphase.analysis import Analysis
 from onphase.report._analysis._links import cleaning_section, tests_section
 from onphase.report._analysis.folder import shown
-from onphase.report._analysis.scalp import draw_map
+from onphase.report._analysis.scalp import add_scale, draw_map
 from onphase.report._page import BLUE, GREEN, GREY, ORANGE, RED, Picture, Section, new_grid, plain
 
 _COLOURS = (RED, BLUE, GREEN, ORANGE)
@@ -110,6 +110,5 @@ def _maps(result: Analysis, averages: dict[str, Floats]) -> list[Picture]:
             image = draw_map(axes, result._arrays["channels"], average[:, at], (-largest, largest))
     for axes, peak, at in zip(grid[0], latencies, samples, strict=True):
         axes.set_title(f"{plain(peak)}, {1000 * times[at]:.0f} ms", fontsize=9)
-    if image:
-        figure.colorbar(image, ax=grid, shrink=0.7, label="µV")
+    add_scale(image, grid, "µV")
     return [Picture(figure, f"The scalp at the median latency of each {mapped} peak.")]
