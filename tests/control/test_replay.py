@@ -23,7 +23,7 @@ def replay(tmp_path_factory):
         info = mne.create_info(NAMES, SFREQ, "eeg")
         raw = mne.io.RawArray(samples.T.astype(float) * 1e-6, info, verbose="error")
         raw.save(folder / "rest_raw.fif", fmt="double", verbose="error")
-        settings = {"calibration.duration_s": 20, **settings}
+        settings = {"calibration.duration_s": 20, "targeting.signal_generator": True, **settings}
         return onphase.run(
             "accuracy",
             replay=folder / "rest_raw.fif",

@@ -58,7 +58,8 @@ def test_it_does_not_take_interference_for_a_rhythm():
     background = day(0, uv=0.01, shared=9)[0]
     with pytest.raises(NoRhythmError):
         calibrate((background + 4 * tone).astype("f4"), fit_weights=True)
-    assert "pure tone" in calibrate((background + 30 * tone).astype("f4")).warnings[0]
+    with pytest.raises(NoRhythmError, match="pure tone"):
+        calibrate((background + 30 * tone).astype("f4"))
 
 
 def test_it_is_saved_and_must_be_asked_for_again(tmp_path):

@@ -38,7 +38,12 @@ def replay(samples_uv, names, block, sfreq=SFREQ, markers=(), rest_s=REST_S, **t
         raw.annotations.append(onset_s, 0, label)
     protocol = {
         "calibration": {"duration_s": rest_s},
-        "targeting": {"channels": names[:1], "reference": "none", **targeting},
+        "targeting": {
+            "channels": names[:1],
+            "reference": "none",
+            "signal_generator": True,
+            **targeting,
+        },
         "scanning": {"limit_s": 3600},
         "blocks": [{"kind": "dry", "trains": 1000, "pause_s": 1, **block}],
     }

@@ -45,6 +45,8 @@ class Targeting(Settings):
     """Be as choosy as this rate of single triggers, at least 1 s apart, allows."""
     retrain: bool = True
     """Fit again between scans, on the clean EEG seen since calibration too."""
+    signal_generator: bool = False
+    """Whether a generator on the bench gives the signal. Only then is a pure tone accepted."""
 
     @pydantic.field_validator("band_hz", mode="before")
     @classmethod

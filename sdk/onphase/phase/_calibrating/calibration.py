@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from onphase._core.channels import channel_key
-from onphase._core.errors import InputError, UsageError
+from onphase._core.errors import InputError, NoRhythmError, UsageError
 from onphase.devices import Samples
 from onphase.phase._artifacts.screening import MAX_WINDOW_S, MIN_CLEAN_S, Eeg, Montage
 from onphase.phase._calibrating.model import Trainer
@@ -23,6 +23,7 @@ from onphase.phase._tracking.gate import Gate
 from onphase.phase._tracking.tracker import Tracker
 
 FORMAT_VERSION = 1
+_NEAR_CHANCE_DEG = 65.0
 _MIN_DURATION_S = MIN_CLEAN_S + MAX_WINDOW_S + 1
 
 
@@ -97,10 +98,11 @@ class Calibrator:
 
         Args:
             horizon_s: The rig's usual time from the newest sample to the pulse, in seconds.
-            require_rhythm: Whether to refuse EEG that has no peak in the band.
+            require_rhythm: Whether to refuse EEG whose band has no peak, a pure tone, or a rhythm
+                that could be hit hardly better than by chance.
 
         Raises:
-            NoRhythmError: The band has no peak, and one is required.
+            NoRhythmError: It was refused so.
             InputError: The EEG is too short, or too little of it is clean.
         """
         if not 0 <= horizon_s < math.inf:
@@ -143,6 +145,8 @@ class Calibration:
         rest = _examine(eeg, montage, front_end.sfreq, targeting)
         if require_rhythm and not rest.rhythm.present:
             raise rest.refusal()
+        if require_rhythm and rest.is_tone and not targeting.signal_generator:
+            raise rest.tone_refusal()
         self.iaf_hz = rest.rhythm.frequency_hz if rest.rhythm.present else sum(rest.band_hz) / 2
         self._targeting = targeting
         self._asked = montage
@@ -164,6 +168,21 @@ class Calibration:
             horizon_s=horizon_s + front_end.delay_s,
         )
         self._model = self._trainer.fit(rest.eeg, rest.screening)
+        if require_rhythm and (expected_deg := self._gate()[1] or 0.0) > _NEAR_CHANCE_DEG:
+            raise NoRhythmError(
+                f"The pulses would miss the phase of the peak at {self.iaf_hz:.1f} Hz by "
+                f"{expected_deg:.0f}° on average, and chance is 90°.",
+                "Choose a stronger rhythm or a better estimator, a lower "
+                "targeting.min_rate_per_min, or a rig with less delay. "
+                "calibration.require_rhythm = false waives the check.",
+            )
+
+    def _gate(self) -> tuple[float, float | None]:
+        """The gate's threshold at rest, and the mean expected error of what passes it."""
+        gate = Gate(self._targeting.max_error_deg, self._targeting.min_rate_per_min)
+        gate.learn(self._model.chances_s, self._model.chances_deg)
+        passing = self._model.chances_deg[self._model.chances_deg <= gate.resting_threshold_deg]
+        return gate.resting_threshold_deg, float(passing.mean()) if len(passing) else None
 
     @property
     def weights(self) -> dict[str, float]:
@@ -187,17 +206,15 @@ class Calibration:
         montage = rest.montage
         rate_hz = rest.sfreq
         blinks = rest.blinks_per_min()
-        gate = Gate(self._targeting.max_error_deg, self._targeting.min_rate_per_min)
-        gate.learn(self._model.chances_s, self._model.chances_deg)
-        passing = self._model.chances_deg[self._model.chances_deg <= gate.resting_threshold_deg]
+        threshold_deg, expected_deg = self._gate()
         return {
             "estimator": self._targeting.estimator,
             "iaf_hz": self.iaf_hz,
             "rhythm_found": rest.rhythm.present,
             "peak_height_db": round(rest.rhythm.height_db, 2),
             "peak_is_tone": rest.is_tone,
-            "threshold_deg": round(gate.resting_threshold_deg, 2),
-            "expected_error_deg": round(float(passing.mean()), 2) if len(passing) else None,
+            "threshold_deg": round(threshold_deg, 2),
+            "expected_error_deg": None if expected_deg is None else round(expected_deg, 2),
             "duration_s": round(len(self._eeg) / rate_hz, 2),
             "usable_s": round(int(rest.screening.usable.sum()) / rate_hz, 2),
             "horizon_s": self._horizon_s,

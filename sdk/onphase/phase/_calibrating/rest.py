@@ -14,7 +14,7 @@ from onphase._core.arrays import Floats
 from onphase._core.errors import NoRhythmError
 from onphase.phase._artifacts.eyes import Eyes, eye_channels
 from onphase.phase._artifacts.screening import Eeg, Montage, measure_norms, screen
-from onphase.phase._calibrating.rhythm import Rhythm, Spectrum, sharpness
+from onphase.phase._calibrating.rhythm import Rhythm, Spectrum, sharpness, without_tone
 from onphase.phase._calibrating.spatial import MIN_CHANNELS, fit_filter
 from onphase.phase._signal.hum import find_hum, find_mains
 from onphase.phase._signal.reference import bridged
@@ -130,7 +130,17 @@ class Rest:
 
     def _is_tone(self, signal: Floats, rhythm: Rhythm) -> bool:
         whole = bridged(signal, float(self.norms.step[-1]))
-        return rhythm.present and sharpness(whole, self.sfreq, rhythm.frequency_hz) > _MAX_SHARPNESS
+        sharp = sharpness(whole, self.sfreq, rhythm.frequency_hz) if rhythm.present else 0.0
+        # In a short rest, one long burst of a brain's rhythm is sharp too.
+        sharp *= min(1.0, len(whole) / self.sfreq / _SHORT_S)
+        if sharp > _MAX_SHARPNESS or sharp <= _MAX_SHARPNESS / 3:
+            return sharp > _MAX_SHARPNESS
+        # A weak tone is known by the peak that is gone without it.
+        spectrum = self.spectrum(
+            without_tone(whole, self.sfreq, rhythm.frequency_hz), self.screening.clean
+        )
+        before = self.spectrum(whole, self.screening.clean).score_at(rhythm.frequency_hz)
+        return spectrum.score_at(rhythm.frequency_hz) < before / 2
 
     def hum_uv(self) -> dict[int, float]:
         """The hum's amplitude in each electrode's channel. It is empty if there is little hum."""
@@ -215,6 +225,15 @@ class Rest:
         return NoRhythmError(
             message,
             f"You can {', or '.join(tries)}. calibration.require_rhythm = false waives the check.",
+        )
+
+    def tone_refusal(self) -> NoRhythmError:
+        """The error for a target whose peak is a pure tone."""
+        return NoRhythmError(
+            f"The peak at {self.rhythm.frequency_hz:.1f} Hz is as narrow as a pure tone. It is "
+            "interference from a device, and no rhythm of a brain.",
+            "Find that device, or choose a band without it. For a signal generator on the bench, "
+            "set targeting.signal_generator = true.",
         )
 
     def _clear_channels(self) -> Sequence[tuple[str, Rhythm]]:

@@ -1,11 +1,17 @@
-"""Is there a rhythm? The height of a spectral peak over the 1/f background."""
+"""Is there a rhythm? The height of a spectral peak over the 1/f background.
+
+The background is a power law through the spectrum on both sides of the band. An amplifier's
+filters bend the spectrum down at its ends, which pulls that line down and leaves a hump over it. So
+an end that droops is left out of the fit. A band that reaches up to a low-pass needs more: its peak
+must rise out of a valley, which no filter can make.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike, NDArray
-from scipy.signal import welch
+from scipy.signal import detrend, welch
 
 from onphase._core.arrays import Floats
 from onphase._core.errors import InputError
@@ -19,6 +25,14 @@ _SMOOTHING_HZ = 2.0
 _SIGNIFICANT = 4.2
 # However long the recording, a background that is not quite a power law leaves bumps this high.
 _MIN_HEIGHT_DB = 1.5
+# The lowest usual low-pass, and the highest usual high-pass, show beyond these.
+_LOW_PASS_HZ = 24.0
+_HIGH_PASS_HZ = 3.0
+# An end that lies this far under the line through the rest is a filter's. Above a band that reaches
+# a low-pass it is all the flank there is, so it is kept unless it is the filter's stop band.
+_DROOP_DB = 3.0
+_STOP_BAND_DB = 25.0
+_VALLEY_SMOOTHING_HZ = 3.0
 
 
 @dataclass(frozen=True)
@@ -55,13 +69,23 @@ def sharpness(signal: Floats, sfreq: float, near_hz: float) -> float:
     A brain's rhythm waxes and wanes, which widens its peak. Interference is a pure tone.
     """
     size = round(_LONG_SEGMENT_S * sfreq)
-    if len(signal) < 2 * size:
+    if len(signal) < 1.5 * size:
         return 0.0
     frequencies, power = welch(signal, sfreq, nperseg=size, detrend="linear")
     peak = _argmax(power, np.abs(frequencies - near_hz) <= 0.4)
     away_hz = frequencies - frequencies[peak]
     beside = max(power[np.abs(side * away_hz - 0.55) < 0.2].mean() for side in (-1, 1))
     return float(power[peak] / (beside + 1e-30))
+
+
+def without_tone(signal: Floats, sfreq: float, near_hz: float) -> Floats:
+    """A signal less the steady sine wave that fits it best near a frequency."""
+    level = detrend(signal)
+    padded = 8 * len(level)
+    frequencies = np.arange(padded // 2 + 1) * sfreq / padded
+    peak = _argmax(np.abs(np.fft.rfft(level, padded)), np.abs(frequencies - near_hz) <= 0.4)
+    wave = np.exp(2j * np.pi * frequencies[peak] * np.arange(len(level)) / sfreq)
+    return np.asarray(signal - 2 * (np.mean(level * wave.conj()) * wave).real)
 
 
 class Spectrum:
@@ -72,7 +96,9 @@ class Spectrum:
         if not (low >= 2 and low + 0.5 <= high <= sfreq / 3):
             raise InputError(f"No peak can be sought from {low:g} to {high:g} Hz at {sfreq:g} Hz.")
         frequencies, power, seconds = _welch(signal, sfreq)
-        shown = (frequencies >= max(1.5, low / 3)) & (frequencies <= min(2.4 * high, 0.45 * sfreq))
+        highest = min(2.4 * high, max(31.2, high + 5), 0.45 * sfreq)
+        shown = (frequencies >= max(1.5, low / 3)) & (frequencies <= highest)
+        self._meets_low_pass = high > _LOW_PASS_HZ - 5
         self._frequencies = frequencies[shown]
         self._band = (self._frequencies >= low) & (self._frequencies <= high)
         decibels = 10 * np.log10(np.maximum(power[shown], 1e-30))
@@ -91,15 +117,29 @@ class Spectrum:
         sharp = self._smooth(0.5)
         peak = _argmax(sharp, self._near(self._frequencies[top]))
         needed_db = max(_MIN_HEIGHT_DB, _SIGNIFICANT * self._error_db)
+        has_valley = self._valley_db(top) > needed_db
         return Rhythm(
             frequency_hz=round(self._between_bins(sharp, peak), 2),
             height_db=float(10 * np.log10(self._ratio[peak])),
-            present=bool(allowed.any() and broad[top] > needed_db),
+            present=bool(allowed.any() and broad[top] > needed_db and has_valley),
         )
 
     def score_at(self, frequency_hz: float) -> float:
         """The height at a frequency chosen beforehand, in standard errors."""
-        return float(np.interp(frequency_hz, self._frequencies, self._broad_db) / self._error_db)
+        at = int(np.abs(self._frequencies - frequency_hz).argmin())
+        height_db = np.interp(frequency_hz, self._frequencies, self._broad_db)
+        # Noise has a valley somewhere, which is usually this deep.
+        valley_db = self._valley_db(at) - 2 * self._error_db
+        return float(min(height_db, valley_db) / self._error_db)
+
+    def _valley_db(self, peak: int) -> float:
+        """How far the band dips below a peak, under the line to it from the lowest frequencies."""
+        if not self._meets_low_pass:
+            return np.inf
+        level_db = 10 * np.log10(self._smooth(_VALLEY_SMOOTHING_HZ))
+        octaves = np.log2(self._frequencies)
+        line = np.interp(octaves, octaves[[0, peak]], level_db[[0, peak]])
+        return float((line - level_db)[: peak + 1][self._band[: peak + 1]].max(initial=0.0))
 
     def _near(self, frequency_hz: float) -> NDArray[np.bool_]:
         return self._band & (np.abs(self._frequencies - frequency_hz) <= 0.75)
@@ -142,6 +182,23 @@ def _welch(signal: Floats, sfreq: float) -> tuple[Floats, Floats, float]:
 
 def _background(frequencies: Floats, decibels: Floats, band_hz: tuple[float, float]) -> Floats:
     flanks = (frequencies < band_hz[0]) | (frequencies > band_hz[1] + 1)
+    line = _power_law(frequencies, decibels, flanks)
+    high_end = flanks & (frequencies > max(_LOW_PASS_HZ, band_hz[1] + 1))
+    low_end = flanks & (frequencies < min(_HIGH_PASS_HZ, band_hz[0] - 0.75))
+    high_db = _STOP_BAND_DB if band_hz[1] >= _LOW_PASS_HZ else _DROOP_DB
+    for end, edge, most_db in (
+        (high_end, slice(-12, None), high_db),
+        (low_end, slice(3), _DROOP_DB),
+    ):
+        if end.any() and (flanks & ~end).sum() > 2:
+            without = _power_law(frequencies, decibels, flanks & ~end)
+            if (decibels - without)[edge].mean() < -most_db:
+                flanks &= ~end
+                line = without
+    return line
+
+
+def _power_law(frequencies: Floats, decibels: Floats, flanks: NDArray[np.bool_]) -> Floats:
     octaves = np.log2(frequencies)
     kept = flanks
     for _ in range(3):
