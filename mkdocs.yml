@@ -37,6 +37,7 @@ nav:
       - A motor session: walkthroughs/motor.md
       - A study: walkthroughs/researcher.md
       - A verdict: walkthroughs/qa.md
+      - Your own system: walkthroughs/outside.md
       - Checking hardware: walkthroughs/integrator.md
       - Glossary: glossary.md
       - What is not supported: not-supported.md

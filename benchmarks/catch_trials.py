@@ -13,7 +13,7 @@ from scipy import stats
 
 import onphase
 from onphase.devices import NoRhythmError
-from onphase.qa._scoring.scores import score_from_truth
+from onphase.qa._scoring.runs import score_from_truth
 
 CAP = ["Fp1", "Fp2", "C3", "FC1", "FC5", "CP1", "CP5", "O1"]
 

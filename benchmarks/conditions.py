@@ -15,7 +15,7 @@ import numpy as np
 import onphase
 from onphase.control import load_protocol
 from onphase.devices import NoRhythmError
-from onphase.qa._scoring.scores import score_from_truth
+from onphase.qa._scoring.runs import score_from_truth
 
 TRAINS = 350
 

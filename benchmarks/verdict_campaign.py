@@ -13,13 +13,12 @@ from pathlib import Path
 import numpy as np
 
 import onphase
-from onphase.qa._scoring.scores import score_from_truth
+from onphase.qa._scoring.runs import score_from_truth
 
 WAYS = {
     "truth": "Unchecked, with the truth file",
-    "bare": "Unchecked, without it, and no filter delay given",
+    "declared": "Unchecked, without it",
     "checked": "After check --analog, without it",
-    "trusted": "Unchecked, without it, and a filter delay given unmeasured",
 }
 SMALL = {
     "amplifier.channels": ["Fp1", "F7", "F3", "O1", "TP10", "Cz"],
@@ -62,8 +61,7 @@ def try_rig(seed: int, folder: Path) -> tuple[bool, dict[str, tuple[str, bool]]]
         return onphase.verify(done, {"max_error_deg": limit}, surrogate=False).verdict, is_within
 
     unchecked = run("unchecked", "sim", SMALL | faults)
-    results = {"truth": judge(unchecked, True), "trusted": judge(unchecked, False)}
-    results["bare"] = judge(run("bare", "sim", SMALL | faults | {"latency.marker_s": 0}), False)
+    results = {"truth": judge(unchecked, True), "declared": judge(unchecked, False)}
     wired = SMALL | faults | {"amplifier.edge_channel": "Cz"}
     check = onphase.check(
         "sim", out=folder / "check", settings=wired, listen_s=4, predict=False, analog="Cz"
@@ -87,7 +85,7 @@ def campaign(seeds: range) -> dict[str, Counter]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rigs", type=int, default=100)
+    parser.add_argument("--rigs", type=int, default=200)
     for way, counts in campaign(range(parser.parse_args().rigs)).items():
         print(WAYS[way])
         for kind, title in {

@@ -63,6 +63,8 @@ class Hit:
     analytic: NDArray[np.complex64] | None = field(default=None, repr=False)
     """Each channel's reference analytic signal, had neither this pulse nor a later one come.
     Only for a pulse that follows a pause."""
+    slope: NDArray[np.complex64] | None = field(default=None, repr=False)
+    """The change of `analytic` in a second, at its present rate."""
 
     def reference_phase_deg(self, weights: NDArray[np.float64]) -> float | None:
         """The reference phase of a weighted sum of the channels, or None if `analytic` is.

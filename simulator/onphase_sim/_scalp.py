@@ -70,7 +70,7 @@ class Scalp:
         if self._brain is None:
             return
         if pulse.time_s - self._last_pulse_s >= PAUSE_S:
-            hit.analytic = self._analytic(pulse.time_s)
+            hit.analytic, hit.slope = self._analytic(pulse.time_s)
         self._last_pulse_s = pulse.time_s
         phase = self._brain.phase(pulse.site, pulse.time_s)
         hit.oscillator_phase_deg = None if phase is None else math.degrees(phase) % 360
@@ -102,9 +102,12 @@ class Scalp:
             self._pages[at] = page
         return self._pages[at]
 
-    def _analytic(self, time_s: float) -> NDArray[np.complex64]:
+    def _analytic(self, time_s: float) -> tuple[NDArray[np.complex64], NDArray[np.complex64]]:
+        """Each channel's analytic value, and its derivative."""
         kernel = _reference_kernel(self._rate, self.band_hz)
         index, fraction = divmod(time_s * self._rate, 1)
         start = int(index) - kernel.shape[1] // 2
         weights = (1 - fraction) * kernel[0] + fraction * kernel[1]
-        return np.asarray(weights @ self.read(start, start + len(weights)), np.complex64)
+        samples = self.read(start, start + len(weights))
+        slope = (kernel[1] - kernel[0]) @ samples * self._rate
+        return np.asarray(weights @ samples, np.complex64), np.asarray(slope, np.complex64)

@@ -7,7 +7,7 @@ from scipy import stats
 
 import onphase
 from onphase.devices import NoRhythmError
-from onphase.qa._scoring.scores import score_from_recording, score_from_truth
+from onphase.qa._scoring.runs import score_from_recording, score_from_truth
 from support.small import protocol, rig_table
 
 DRY = {"kind": "dry", "pulses": 1, "pause_s": 1, "timing": "sync"}

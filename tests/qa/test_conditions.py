@@ -38,7 +38,7 @@ def mixed(run):
 
 def as_on_hardware(run, folder):
     bare = shutil.copytree(run.path, folder / "bare", ignore=shutil.ignore_patterns("truth.*"))
-    return onphase.verify(bare, LIMIT, surrogate=False)
+    return onphase.verify(bare, LIMIT, surrogate=False, as_recorded=True)
 
 
 def test_the_summary_verify_and_the_report_are_split_by_condition(mixed, cli):
@@ -144,7 +144,7 @@ def test_a_fitted_filter_is_scored_and_drawn(tmp_path):
         "calibration.duration_s": 40,
         "amplifier.channels": 19,
         # A fitted filter is used only where it raises the rhythm over the background.
-        "simulation.person.background.level_uv2_per_hz": 8,
+        "simulation.person.background.level_uv2_per_hz": 11,
     }
     done = onphase.run("accuracy", rig=rig_table(), out=tmp_path, settings=settings)
     assert len(done.summary["target"]["weights"]) == 19

@@ -52,12 +52,14 @@ def doubt(runs, spec=GENEROUS):
     return result.headline
 
 
-def test_a_good_rig_passes_with_or_without_its_truth(good, run):
+def test_without_its_truth_a_good_rig_passes_only_as_recorded(good, run):
     assert verify(good).verdict == "pass"
     assert "It is simulated." in verify(good).headline
-    bare = verify(run(truth=False))
-    assert bare.verdict == "pass"
-    assert "polarity and filter delay are taken on trust" in bare.headline
+    bare = run(truth=False)
+    assert "polarity and filter delay: never measured" in doubt(bare)
+    narrow = onphase.verify(bare, GENEROUS, surrogate=False, as_recorded=True)
+    assert narrow.verdict == "pass"
+    assert "only the phase of the signal as recorded" in narrow.headline
 
 
 @pytest.mark.parametrize(
@@ -77,6 +79,7 @@ def test_a_truth_that_disagrees_is_no_pass(run, hidden):
     [
         ({"amplifier.latency_s": 0.05, "loopback": {}}, "Latency: never measured"),
         ({"amplifier.low_pass_hz": 30, "latency.marker_s": 0}, "filter delay: never measured"),
+        ({"amplifier.inverted": True, "latency.marker_s": 0.001}, "filter delay: never measured"),
         ({"amplifier.inverted": True, "measured.polarity": -1}, "polarity: inverted"),
         ({"loopback": {}, "measured": {"amplifier_s": 0.02, "trigger_s": 0}}, "Latency: never"),
     ],
@@ -107,7 +110,7 @@ def test_many_pulses_not_delivered_are_no_pass(run):
 @pytest.mark.slow
 def test_one_run_three_times_is_one_run(good, run, tmp_path):
     copy = shutil.copytree(good.path, tmp_path / "copy")
-    others = [copy, run({"amplifier.noise_uv": 1}, trains=20)]
+    others = [copy, run(trains=20)]
     assert "Distinct runs: 1 of 3" in doubt([good, *others])
     assert verify([good, *others]).details["intervals"] == verify(good).details["intervals"]
     assert verify([good, run(seed=1), run(seed=2)]).verdict == "pass"
@@ -159,12 +162,23 @@ def test_a_fault_moves_only_the_triggers_near_it_and_those_are_flagged(good, tmp
     assert (f"Flagged: 1 near a {kind}" in after.headline) == (kind != "drift")
 
 
-def test_real_pulses_that_nothing_speaks_for_are_counted(tmp_path):
+def test_runs_of_two_estimators_are_pooled_only_if_asked(good, run):
+    both = [good, run({"targeting.estimator": "echt"}, seed=1)]
+    assert "targeting.estimator = echt, not learned" in doubt(both)
+    assert onphase.verify(both, GENEROUS, surrogate=False, pool=True).details["accuracy"]["n"] == 60
+
+
+def test_real_pulses_without_catch_trials_are_scored_and_the_method_is_named(tmp_path):
     table = protocol(30, **DRY)
     table["blocks"] = [table["blocks"][0], {**DRY, "kind": "pulse", "trains": 20, "pause_s": 2}]
     done = onphase.run(table, rig=rig_table(), out=tmp_path, report=False)
     (done.path / "truth.tsv").unlink()
-    assert "Not scored: 20 real pulses." in doubt(done)
+    result = verify(done)
+    interval = result.details["intervals"]["mean_abs_error_deg"]
+    assert (
+        "50 triggers were scored, from the EEG before the pulses and recording" in result.headline
+    )
+    assert interval["low"] < done.summary["accuracy"]["mean_abs_error_deg"] < interval["high"]
 
 
 @pytest.mark.slow
@@ -208,7 +222,7 @@ def test_no_rig_of_a_campaign_passes_off_phase():
     tools = runpy.run_path(Path(__file__).parents[2] / "benchmarks" / "verdict_campaign.py")
     counts = tools["campaign"](range(6))
     assert counts["truth"]["outside"] >= 2
-    assert [counts[way]["outside pass"] for way in ("truth", "bare", "checked")] == [0, 0, 0]
+    assert [counts[way]["outside pass"] for way in ("truth", "declared", "checked")] == [0, 0, 0]
     assert counts["checked"]["within pass"] + counts["checked"]["sound pass"] >= 3
 
 

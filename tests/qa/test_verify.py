@@ -80,14 +80,6 @@ def test_the_budget_finds_a_planted_delay(run, settings, culprit, has_truth):
     assert all(abs(part["bias_deg"]) < 7 for part in budget.values())
 
 
-def test_real_pulses_without_a_truth_cannot_be_judged(run):
-    real = run({"kind": "pulse", "trains": 3})
-    (real.path / "truth.tsv").unlink()
-    result = onphase.verify(real)
-    assert (result.verdict, result.details["accuracy"]) == ("inconclusive", None)
-    assert "dry triggers" in result.headline
-
-
 @pytest.mark.slow
 def test_unsync_is_tested_for_uniformity(run, monkeypatch):
     assert onphase.verify(run({"timing": "unsync"}), surrogate=False).verdict == "pass"

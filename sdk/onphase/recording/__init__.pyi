@@ -7,6 +7,8 @@ from ._described import DescribedRecording as DescribedRecording
 from ._events import Event
 from ._export import export
 from ._export_bids import bids_label as bids_label
+from ._folders import find_recordings as find_recordings
+from ._folders import find_runs as find_runs
 from ._log import event_from_records as event_from_records
 from ._log import events_from_log as events_from_log
 from ._log import summary_from_log as summary_from_log

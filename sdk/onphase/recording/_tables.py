@@ -76,18 +76,18 @@ def _ungrouped(cell: str) -> str:
     return cell.replace(match[2], "") if is_clear else cell
 
 
-def read_table(path: Path, required: Sequence[str]) -> list[Row]:
-    """The rows under the first line that names all the required columns."""
+def read_table(path: Path, required: Sequence[str], *, least: int = 2) -> list[Row]:
+    """The rows under the first line that names the required columns, and `least` or more in all."""
     is_workbook = path.suffix.lower() in (".xlsx", ".xlsm")
-    for lines in _sheets(path) if is_workbook else [_lines(path, required)]:
+    for lines in _sheets(path) if is_workbook else [_lines(path, required, least)]:
         for number, cells in itertools.islice(lines, _MOST_ABOVE_HEADER):
-            if _is_header(cells, required):
+            if _is_header(cells, required, least):
                 return _rows(path, (number, cells), lines)
     raise InputError(f"{path} has no header line with the columns: {', '.join(required)}.")
 
 
-def _is_header(cells: Sequence[str], required: Sequence[str]) -> bool:
-    return len(cells) > 1 and set(required) <= {column_key(cell) for cell in cells}
+def _is_header(cells: Sequence[str], required: Sequence[str], least: int) -> bool:
+    return len(cells) >= least and set(required) <= {column_key(cell) for cell in cells}
 
 
 def _rows(path: Path, header: _Line, lines: Iterable[_Line]) -> list[Row]:
@@ -107,7 +107,7 @@ def _rows(path: Path, header: _Line, lines: Iterable[_Line]) -> list[Row]:
     return rows
 
 
-def _lines(path: Path, required: Sequence[str]) -> Iterator[_Line]:
+def _lines(path: Path, required: Sequence[str], least: int) -> Iterator[_Line]:
     """The file's lines, cut by the separator that its header has."""
     text = read_text(path)
     if text.count("\n") > MAX_ROWS + _MOST_ABOVE_HEADER:
@@ -115,7 +115,7 @@ def _lines(path: Path, required: Sequence[str]) -> Iterator[_Line]:
     top = itertools.islice(filter(str.strip, io.StringIO(text)), _MOST_ABOVE_HEADER)
     choices = ((line, mark) for line in top for mark in "\t;,|")
     separator = next(
-        (mark for line, mark in choices if _is_header(line.split(mark), required)), ","
+        (mark for line, mark in choices if _is_header(line.split(mark), required, least)), ","
     )
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     try:

@@ -11,7 +11,7 @@ from onphase.recording._run import TRUTH_FILE, Run
 from onphase.recording._tables import Row, read_table, write_table
 
 _AROUND_S = 0.5
-_LAB_COLUMNS = ("onset", "band_hz", "analytic_uv")
+_LAB_COLUMNS = ("onset", "band_hz", "analytic_uv", "frequency_hz")
 
 
 def copy_truth(source: Path, run: Run) -> None:

@@ -7,6 +7,14 @@ from xml.etree import ElementTree
 
 from onphase.qa import MEASURES, Finding, Interval
 
+SCOPES = {
+    "triggers": "They allow for correlation between neighbouring triggers, and speak for this "
+    "recording.",
+    "runs": "They come from the spread between runs, and speak for further runs like these.",
+    "people": "They come from the spread between people, and speak for further people.",
+}
+"""What intervals come from, by what was sampled."""
+
 
 def finding_rows(
     findings: Sequence[Finding], truth: Mapping[str, Any] | None = None
@@ -45,7 +53,7 @@ def condition_rows(conditions: Mapping[str, Mapping[str, Any]]) -> list[dict[str
         median, low, high = (f"{found[key]:.{digits}f}" for key in ("median", "q1", "q3"))
         return f"{median} ({low} to {high})"
 
-    return [
+    rows = [
         {
             "Condition": name,
             "Trials": f"{condition['trials']} {condition['kind']}",
@@ -56,6 +64,7 @@ def condition_rows(conditions: Mapping[str, Mapping[str, Any]]) -> list[dict[str
         }
         for name, condition in conditions.items()
     ]
+    return [{k: v for k, v in row.items() if any(r[k] != "–" for r in rows)} for row in rows]
 
 
 def budget_rows(budget: Mapping[str, Mapping[str, float]]) -> list[dict[str, str]]:

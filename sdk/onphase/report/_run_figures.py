@@ -15,10 +15,11 @@ def rose(scores: Sequence[Score]) -> Picture:
     """The phases reached or, where the targets differ, the errors."""
     targets = {event.target_phase_deg or 0.0 for score in scores for event in score.events}
     target = np.radians(targets.pop()) if len(targets) == 1 else None
-    errors = np.concatenate([score.errors for score in scores])
     figure, axes = new_figure(polar=True)
     edges = np.linspace(-np.pi, np.pi, 25)
-    counts, _ = np.histogram(errors, edges)
+    # A real pulse whose phase is forecast is spread over all the values that it may have had.
+    tables = [score.possible_errors for score in scores]
+    counts = np.sum([np.histogram(rows, edges)[0] / rows.shape[1] for rows in tables], axis=0)
     # The area of a petal, and not its length, shows its count.
     axes.bar(edges[:-1] + (target or 0), np.sqrt(counts), np.pi / 12, align="edge", color=BLUE)
     axes.plot([target or 0] * 2, [0, 1.1 * np.sqrt(counts.max())], color=ORANGE, linewidth=2)
@@ -40,7 +41,10 @@ def error_over_time(scores: Sequence[Score]) -> Picture:
         axes.plot(minutes, np.degrees(score.errors), ".", color=BLUE, alpha=0.7)
     axes.axhspan(-30, 30, color=GREY, alpha=0.15, linewidth=0)
     axes.set(xlabel="Time (min)", ylabel="Error (°)", ylim=(-180, 180), yticks=range(-180, 181, 90))
-    return Picture(figure, "Error over time. Late is positive, and the band is ±30°.")
+    caption = "Error over time. Late is positive, and the band is ±30°."
+    if any(score.spread is not None for score in scores):
+        caption += " A real pulse is drawn at its likeliest error, so the true ones scatter more."
+    return Picture(figure, caption)
 
 
 def coil_offsets(events: Sequence[Event], limit_mm: float) -> Picture:

@@ -11,30 +11,26 @@ from onphase.devices import NavigatorSettings
 from onphase.qa import MEASURES, Score, Verification, first_pulses, is_blinded
 from onphase.recording import Run
 from onphase.report import _run_figures as figures
-from onphase.report._findings import budget_rows, condition_rows, finding_rows
+from onphase.report._file_report import write_file_report
+from onphase.report._findings import SCOPES, budget_rows, condition_rows, finding_rows
 from onphase.report._page import Picture, Section, write_page
 from onphase.report._run_settings import settings_sections
 from onphase.report._run_signal import eeg_before_pulses, signal_sections
-
-_SCOPES = {
-    "triggers": "They allow for correlation between neighbouring triggers, and speak for this "
-    "recording.",
-    "runs": "They come from the spread between runs, and speak for further runs like these.",
-    "people": "They come from the spread between people, and speak for further people.",
-}
 
 
 def write_run_report(verification: Verification, path: str | Path) -> Path:
     """Write the verdict, the figures, the error budget and the settings of runs as one page.
 
     Args:
-        verification: What `onphase.verify` gave, for one run or several.
+        verification: What `onphase.verify` gave, for runs or for files.
         path: The HTML file, which is replaced if it exists.
 
     Returns:
         That path.
     """
     runs = verification.runs
+    if not runs:
+        return write_file_report(verification, Path(path))
     details = verification.details
     first = runs[0]
     summary = runs[0].summary
@@ -86,7 +82,7 @@ def _accuracy(verification: Verification) -> list[Section]:
     rows = finding_rows(verification.findings, details.get("truth"))
     if not details["spec"]:
         rows = [{k: v for k, v in row.items() if k not in ("Limit", "Verdict")} for row in rows]
-    scope = _SCOPES.get(details["intervals_sample"], "")
+    scope = SCOPES.get(details["intervals_sample"], "")
     scores = [score for _, score in scored]
     pictures = _present(figures.rose(scores), figures.error_over_time(scores), before)
     return [

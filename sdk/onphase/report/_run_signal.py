@@ -1,6 +1,7 @@
 """What a run's report shows of the EEG itself: the rest, and the moments before the pulses."""
 
 import math
+from collections.abc import Container, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import signal
 
 from onphase._core.errors import InputError
 from onphase.phase import Calibrator, Rest, Targeting
-from onphase.qa import TargetSignal, is_blinded, read_slowly, rest_s, timing_of
+from onphase.qa import Session, TargetSignal, is_blinded, read_slowly, rest_s, session_of, timing_of
 from onphase.recording import Event, Run
 from onphase.report._page import BLUE, GREY, ORANGE, Picture, Section, new_figure, plain, style_axes
 
@@ -27,13 +28,21 @@ def eeg_before_pulses(run: Run) -> Picture | None:
     It needs no EEG after the pulse, so it is evidence for real pulses too. It would tell a blinded
     run's arm at a glance.
     """
-    groups = {} if is_blinded(run) else _groups(run)
+    if is_blinded(run):
+        return None
+    unsync = {event.train for event in run.events if timing_of(run, event) == "unsync"}
+    return mean_before_pulses(session_of(run), unsync)
+
+
+def mean_before_pulses(session: Session, unsync: Container[int] = ()) -> Picture | None:
+    """That figure for any session. The trains in `unsync` each had a target of their own."""
+    groups = _groups(session.events, unsync)
     if not groups:
         return None
-    target = TargetSignal(run)
+    target = TargetSignal(session)
     span_s = _CYCLES_SHOWN / float(np.mean(target.band_hz))
     # The artifact shows earlier than the pulse by the filter's delay, which the onsets allow for.
-    gap_s = abs(run.summary["config"]["rig"]["latency"]["marker_s"]) + 1.5 / target.recording.sfreq
+    gap_s = abs(session.marker_s) + 1.5 / target.recording.sfreq
     shown = dict(list(groups.items())[:_MAX_PANELS])
     columns = min(len(groups), _COLUMNS)
     rows = math.ceil(len(shown) / columns)
@@ -66,14 +75,14 @@ def eeg_before_pulses(run: Run) -> Picture | None:
     return Picture(figure, caption)
 
 
-def _groups(run: Run) -> dict[str, list[Event]]:
+def _groups(given: Sequence[Event], unsync: Container[int]) -> dict[str, list[Event]]:
     """First pulses by what they aimed at. A mean over two targets would cancel them both."""
     groups: dict[tuple[str, float, str], list[Event]] = {}
-    for event in run.events:
+    for event in given:
         is_first = event.pulse == 1 and event.delivered and event.onset is not None
         if not is_first or (event.target_phase_deg is None and event.condition is None):
             continue
-        if event.target_phase_deg is None or timing_of(run, event) == "unsync":
+        if event.target_phase_deg is None or event.train in unsync:
             order = math.inf
             aim = "any phase"
         else:
@@ -123,7 +132,7 @@ def _about_the_rhythm(found: dict[str, Any]) -> str:
 def _spectrum(run: Run) -> Picture | None:
     if rest_s(run) < _LEAST_REST_S:
         return None
-    target = TargetSignal(run)
+    target = TargetSignal(session_of(run))
     eeg, _, sfreq = target.channels(0, rest_s(run))
     frequencies, power = signal.welch(
         target.hindsight.target(eeg), sfreq, nperseg=round(2 * sfreq), detrend="linear"

@@ -24,6 +24,7 @@ def command(
             metavar="DEVICE...",
             help="Drivers to emulate the device of, such as rda, lsl, neurone, turbolink, "
             "magstim, magventure, manual, serial-ttl, labjack-u3, labjack-t or parallel. "
+            "For another program's triggers: lsl-trigger or neurosimo. "
             "With emg: in front, an amplifier is a second one, for muscles.",
         ),
     ],
@@ -96,7 +97,11 @@ def _announce(lab: "Lab", as_json: bool) -> None:
     screen = console()
     for name, emulator in lab.emulators.items():
         screen.print(f"{lab.role_of(name):<12}{name:<11} {emulator.address}", soft_wrap=True)
-    if lab.rig:
+    if lab.has_outside_trigger:
+        verify = f"onphase verify {shell_word(lab.truth)} --target-phase DEG" if lab.truth else ""
+        advice = f"Judge its triggers with: {verify}" if verify else "--write-rig keeps the truth."
+        screen.print(f"\nStart your program. {advice}", soft_wrap=True)
+    elif lab.rig:
         threshold = f"--motor-threshold {lab.motor_threshold_pct:g}"
         run = f"onphase run demo --rig {shell_word(lab.rig)} --arm {threshold}"
         screen.print(f"\nIn another terminal: {run}", soft_wrap=True)

@@ -31,6 +31,9 @@ class Head(Protocol):
     def dry(self, at: float) -> None:
         """The trigger's marker line rises."""
 
+    def echo(self, at: float) -> None:
+        """A program times its loop through the marker line, which is no trigger to be scored."""
+
 
 def _always_on_target(at: float) -> Pose:
     """Give the pose of a coil that never moves.

@@ -18,6 +18,7 @@ from onphase_sim._simulation import Fault, Role
 from onphase_sim.emulators._amplifier import DRY, PULSE, AmplifierEmulator
 from onphase_sim.emulators._catalog import EMULATORS, STAND_INS, emulator_class
 from onphase_sim.emulators._emulator import Emulator, Wiring, now
+from onphase_sim.emulators._outside import OutsideTrigger
 from onphase_sim.emulators._subject import TRUTH_HEADER, Subject, SubjectSettings, warm_up
 
 _RIG_HEADER = "# Written by `onphase emulate`. It holds only while that virtual lab runs.\n"
@@ -34,8 +35,14 @@ class Lab:
         self, names: Sequence[str], assignments: Mapping[str, Any], seed: int, rig: Path | None
     ) -> None:
         kinds = {name.lower(): _emulator_named(name.lower()) for name in names}
+        driven = {_role(n, kind) for n, kind in kinds.items() if not _is_outside(kind)}
+        self.has_outside_trigger = any(map(_is_outside, kinds.values()))
+        if self.has_outside_trigger and "stimulator" not in driven:
+            # Such a program only gives edges, so it needs a stimulator that is armed already.
+            kinds["manual"] = emulator_class("manual")
+            driven.add("stimulator")
         for role in STAND_INS if rig else ():
-            if not any(_role(name, kind) == role for name, kind in kinds.items()):
+            if role not in driven:
                 kinds[STAND_INS[role]] = emulator_class(STAND_INS[role])
         table: dict[str, Any] = {}
         for dotted, value in assignments.items():
@@ -127,7 +134,10 @@ class Lab:
         """The first device of each role, and the latencies that a perfect check would find."""
         assert self.truth is not None
         roles = dict.fromkeys([*STAND_INS, *map(self.role_of, self.emulators)])
-        first = {role: self._of_role(role)[0] for role in roles}
+        first = {
+            role: next(each for each in self._of_role(role) if not _is_outside(type(each)))
+            for role in roles
+        }
         latency = self._settings.amplifier.true_latency()
         for role in STAND_INS:
             latency[f"{role}_s"] = latency.get(f"{role}_s", 0.0) + first[role].latency_s
@@ -168,6 +178,10 @@ def _emulator_named(name: str) -> type[Emulator]:
     if name.startswith(_SECOND) and kind.role != "amplifier":
         raise UsageError(f"'{name}' names a {kind.role}, and the muscles need an amplifier.")
     return kind
+
+
+def _is_outside(kind: type[Emulator]) -> bool:
+    return issubclass(kind, OutsideTrigger)
 
 
 def _role(name: str, kind: type[Emulator]) -> str:

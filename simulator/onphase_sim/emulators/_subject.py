@@ -1,6 +1,7 @@
 """The simulated person of a virtual lab, with the cap on, and the truth about each pulse."""
 
 import json
+import math
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -9,12 +10,13 @@ from pydantic import Field
 from onphase.devices import Placement, Settings
 from onphase.phase import Targeting
 from onphase_sim._hardware.settings import AmplifierSettings, EmgSettings
+from onphase_sim._pulse import Hit
 from onphase_sim._simulation import Simulation
 from onphase_sim._truth_files import COLUMNS, truth_row
 from onphase_sim._world import World
 from onphase_sim.emulators._emulator import DEFAULT_CARRIER, Carrier
 
-TRUTH_HEADER = "\t".join([*COLUMNS, "band_hz", "analytic_uv"]) + "\n"
+TRUTH_HEADER = "\t".join([*COLUMNS, "band_hz", "analytic_uv", "frequency_hz"]) + "\n"
 """A lab cannot know which channels a run aims at, so it adds each channel's analytic value."""
 
 
@@ -60,6 +62,10 @@ class Subject:
         """The trigger's marker line rises."""
         self.world.marker_edge(at)
 
+    def echo(self, at: float) -> None:
+        """A program times its loop through the marker line."""
+        self.amplifier.mark(at, self.amplifier.settings.dry_marker)
+
     def take_truth(self, now: float) -> Iterator[str]:
         """The lines of the truth file for the pulses since the last call."""
         pulses = self.world.log.pulses
@@ -73,7 +79,15 @@ class Subject:
                 named = zip(channels, pulse.hit.analytic.tolist(), strict=True)
                 analytic = json.dumps({c: [round(z.real, 4), round(z.imag, 4)] for c, z in named})
             row = truth_row(self.world, pulse).rstrip("\n")
-            yield f"{row}\t{json.dumps(self._band_hz)}\t{analytic}\n"
+            yield f"{row}\t{json.dumps(self._band_hz)}\t{analytic}\t{self._frequency(pulse.hit)}\n"
+
+    def _frequency(self, hit: Hit) -> str:
+        """The rate at which the target's phase advanced, by which a bias becomes a delay."""
+        weights = self.world.target_weights
+        if hit.analytic is None or hit.slope is None or weights is None:
+            return "n/a"
+        turning = (hit.slope @ weights) / (hit.analytic @ weights)
+        return f"{turning.imag / math.tau:.3f}"
 
 
 def warm_up(settings: SubjectSettings) -> None:

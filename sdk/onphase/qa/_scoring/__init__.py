@@ -1,1 +1,1 @@
-"""Reading off the phase that each pulse reached, for a run's summary and for `verify`."""
+"""The phase that each trigger reached, from a recording and a target, whoever made them."""

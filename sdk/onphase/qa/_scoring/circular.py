@@ -1,9 +1,21 @@
-"""Circular statistics of phase errors. Angles come in as radians and go out as degrees."""
+"""Circular statistics of phase errors. Angles come in as radians and go out as degrees.
+
+Errors have a row for each trigger. Where an error is not known exactly, its row holds values that
+are equally likely.
+"""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import NDArray
+
+
+def pooled(parts: Iterable[NDArray[np.float64]]) -> NDArray[np.float64]:
+    """The rows of several tables of errors. An exact error fills its row."""
+    tables = list(parts)
+    width = max(table.shape[1] for table in tables)
+    return np.concatenate([np.broadcast_to(table, (len(table), width)) for table in tables])
 
 
 def describe_errors(errors: NDArray[np.float64]) -> dict[str, float]:
@@ -25,13 +37,13 @@ def circular_sd_deg(resultant: float) -> float:
 def rayleigh_p(angles: NDArray[np.float64]) -> float:
     """The chance of so much concentration, in any direction, from uniform angles (Zar's form)."""
     n = len(angles)
-    resultant = abs(np.exp(1j * angles).sum())
+    resultant = n * abs(np.exp(1j * angles).mean())
     return min(1.0, math.exp(math.sqrt(1 + 4 * n + 4 * (n**2 - resultant**2)) - (1 + 2 * n)))
 
 
 def v_test_p(errors: NDArray[np.float64]) -> float:
     """The chance of so much concentration around zero from uniform angles."""
-    return 0.5 * math.erfc(np.cos(errors).sum() / math.sqrt(len(errors)))
+    return 0.5 * math.erfc(np.cos(errors).mean() * math.sqrt(len(errors)))
 
 
 def kuiper_p(angles: NDArray[np.float64]) -> float:

@@ -1,4 +1,4 @@
-"""A run's EEG at no more than about 1 kHz, read in pages, so that memory does not grow with it."""
+"""Recorded EEG at no more than about 1 kHz, read in pages, so that memory does not grow with it."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,10 +7,11 @@ import numpy as np
 
 from onphase._core.arrays import Floats
 from onphase.phase import Hindsight
+from onphase.qa._scoring.session import Session, between
 from onphase.recording import Recording, Run
 
 _REST_S = 60.0
-_LEAST_REST_S = 2.0
+_LEAST_REST_S = 10.0
 _PAGE_VALUES = 1_000_000
 _HUM_SETTLING_S = 0.35
 
@@ -47,17 +48,43 @@ def rest_s(run: Run) -> float:
     return min(_REST_S, min(onsets, default=run.summary["duration_s"]) - 0.1)
 
 
-class TargetSignal:
-    """The weighted sum of channels at which a run aimed, and the channels that it is judged by."""
+def quiet_eeg(session: Session, columns: Sequence[int], rate_hz: float = 1000) -> Stretch:
+    """Up to a minute of EEG: that before the first trigger, or else what lies between pulses.
 
-    def __init__(self, run: Run) -> None:
-        self.recording = recording = run.recording()
-        weights, (low_hz, high_hz) = (run.summary["target"][key] for key in ("weights", "band_hz"))
-        self.band_hz = (low_hz, high_hz)
-        self._columns = Hindsight.columns_for(recording.channels, weights)
-        rest = read_slowly(recording, self._columns, 0, max(rest_s(run), _LEAST_REST_S))
+    Those stretches are joined at one level. Each is whole seconds long, as are the cells in which
+    hum and usual sizes are measured.
+    """
+    recording = session.recording
+    onsets = [event.onset for event in session.events if event.onset is not None]
+    first_s = min(onsets, default=recording.duration_s) - 0.1
+    free = between(session.unusable(), recording.duration_s)
+    # Pulses 2 s apart leave just a second, which has to end before the next artifact begins.
+    lengths = [(end - 0.02, int(end - start + 0.25)) for start, end in free]
+    pieces: list[Floats] = []
+    seconds = _REST_S
+    for end_s, length_s in lengths if first_s < _LEAST_REST_S else []:
+        if length_s and seconds >= 1:
+            start_s = end_s - length_s
+            to_s = start_s + min(length_s, seconds)
+            eeg, _, sfreq = read_slowly(recording, columns, start_s, to_s, rate_hz)
+            level = np.nan_to_num(pieces[-1][-1] - eeg[0]) if pieces else 0.0
+            pieces.append(eeg + level)
+            seconds -= length_s
+    if not pieces or sum(map(len, pieces)) < 2 * sfreq:
+        return read_slowly(recording, columns, 0, max(min(first_s, _REST_S), 2.0), rate_hz)
+    return Stretch(np.concatenate(pieces), 0.0, sfreq)
+
+
+class TargetSignal:
+    """The weighted sum of channels that was aimed at, and the channels that it is judged by."""
+
+    def __init__(self, session: Session) -> None:
+        self.recording = recording = session.recording
+        self.band_hz = session.band_hz
+        self._columns = Hindsight.columns_for(recording.channels, session.weights)
+        rest = quiet_eeg(session, self._columns)
         names = [recording.channels[at] for at in self._columns]
-        self.hindsight = Hindsight(rest.eeg, names, weights, rest.sfreq, self.band_hz)
+        self.hindsight = Hindsight(rest.eeg, names, session.weights, rest.sfreq, self.band_hz)
 
     def channels(self, from_s: float, to_s: float) -> Stretch:
         """Those channels without their hum, from a little before one onset up to another."""

@@ -7,7 +7,9 @@ import numpy as np
 from onphase._core.arrays import Floats
 from onphase.devices import Outcome, lower_edge
 from onphase.phase import wrap
-from onphase.qa._scoring.scores import Score, rhythm_hz, true_pulses
+from onphase.qa._scoring.circular import pooled
+from onphase.qa._scoring.runs import rhythm_hz, true_pulses
+from onphase.qa._scoring.scores import Score
 from onphase.recording import Event, Run
 
 _HINDSIGHT_S = 30.0
@@ -32,23 +34,23 @@ def error_parts(run: Run, score: Score) -> dict[str, Floats]:
     per_s = 2 * np.pi * rhythm_hz(run)
     trigger_s += score.late_rad / per_s
     return {
-        "estimator": wrap(score.errors - per_s * (mapping_s + trigger_s)),
-        "clock_mapping": per_s * mapping_s,
-        "trigger_timing": per_s * trigger_s,
+        "estimator": wrap(score.possible_errors - per_s * (mapping_s + trigger_s)[:, None]),
+        "clock_mapping": per_s * mapping_s[:, None],
+        "trigger_timing": per_s * trigger_s[:, None],
     }
 
 
 def describe_budget(parts: Sequence[dict[str, Floats]]) -> dict[str, dict[str, float]]:
     """Each part's mean, root mean square, and share of the summed mean squares."""
-    pooled = {name: np.degrees(np.concatenate([run[name] for run in parts])) for name in parts[0]}
-    total = sum(np.mean(values**2) for values in pooled.values()) or 1.0
+    joined = {name: np.degrees(pooled(run[name] for run in parts)) for name in parts[0]}
+    total = sum(np.mean(values**2) for values in joined.values()) or 1.0
     return {
         name: {
             "bias_deg": float(values.mean()),
             "rms_deg": float(np.sqrt(np.mean(values**2))),
             "share": float(np.mean(values**2) / total),
         }
-        for name, values in pooled.items()
+        for name, values in joined.items()
     }
 
 

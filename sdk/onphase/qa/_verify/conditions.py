@@ -1,7 +1,7 @@
 """A run's trials by condition: what each was, and how the conditions differ in more than phase."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import stats
@@ -12,6 +12,13 @@ _MIN_TRIALS = 5
 _CONFOUNDS = ("wait_s", "amplitude_uv")
 
 
+class HasEvents(Protocol):
+    """A run, or another source of triggers."""
+
+    @property
+    def events(self) -> Sequence[Event]: ...
+
+
 def timing_of(run: Run, event: Event) -> str:
     """How an event's trial was timed, such as `sync`: by its condition, or else by its block."""
     block = run.summary["config"]["protocol"]["blocks"][event.block - 1]
@@ -19,7 +26,7 @@ def timing_of(run: Run, event: Event) -> str:
     return str((own[0] if own else block).get("timing") or block["timing"])
 
 
-def first_pulses(runs: Sequence[Run]) -> dict[str, list[Event]]:
+def first_pulses(runs: Sequence[HasEvents]) -> dict[str, list[Event]]:
     """The first pulse of each delivered train that has a condition, by condition."""
     groups: dict[str, list[Event]] = {}
     for event in (event for run in runs for event in run.events):
@@ -33,7 +40,7 @@ def values_of(events: Sequence[Event], column: str) -> list[float]:
     return [value for event in events if (value := getattr(event, column)) is not None]
 
 
-def describe_conditions(runs: Sequence[Run]) -> dict[str, dict[str, Any]]:
+def describe_conditions(runs: Sequence[HasEvents]) -> dict[str, dict[str, Any]]:
     """Each condition's trials, with the quartiles of their waits and amplitudes."""
 
     def quartiles(values: list[float]) -> dict[str, float] | None:
@@ -52,7 +59,7 @@ def describe_conditions(runs: Sequence[Run]) -> dict[str, dict[str, Any]]:
     }
 
 
-def confound_tests(runs: Sequence[Run]) -> dict[str, float]:
+def confound_tests(runs: Sequence[HasEvents]) -> dict[str, float]:
     """For waits and for amplitudes, Kruskal and Wallis's p that the conditions are alike."""
     tests = {}
     for column in _CONFOUNDS:

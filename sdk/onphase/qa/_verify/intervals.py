@@ -5,6 +5,9 @@ influence values. With three or more people, that error comes from the spread be
 otherwise, with three or more runs, from the spread between runs (both by the CR2 estimator).
 Within a run it comes from the slowest cosine components of the series, which take in any
 correlation between neighbouring triggers (Lazarus, Lewis, Stock and Watson 2018).
+
+A real pulse's error is known only as a row of equally likely values. Their variance is added, and
+the interval then takes in all that a somewhat wrong forecast would have given.
 """
 
 import math
@@ -17,11 +20,16 @@ from numpy.typing import NDArray
 from scipy import fft, special
 
 from onphase._core.arrays import Floats
+from onphase.phase import wrap
 from onphase.qa._scoring.circular import circular_sd_deg
 
 Unit = Literal["triggers", "runs", "people"]
 
 MIN_COUNT = 3
+# How far the forecast before a real pulse may be off, in its spread and in its angle. A system that
+# knows more than the scorer is underrated, and one that shares its mistakes is overrated.
+_SPREAD_ALLOWANCE = 0.15
+SHIFT_ALLOWANCE_DEG = 2.0
 
 
 @dataclass(frozen=True)
@@ -75,6 +83,11 @@ class Sampling:
 
     def _variance(self, values: Floats) -> tuple[float, float]:
         """The variance of the mean, and its degrees of freedom."""
+        rows = values.reshape(len(values), -1)
+        variance, degrees = self._variance_between(rows.mean(axis=1))
+        return variance + float(rows.var(axis=1).mean()) / len(rows), degrees
+
+    def _variance_between(self, values: Floats) -> tuple[float, float]:
         n = len(values)
         sizes = np.bincount(self._groups)
         if self.unit != "triggers":
@@ -97,7 +110,31 @@ class Sampling:
 
 
 def error_intervals(errors: Floats, sampling: Sampling) -> dict[str, Interval]:
-    """The statistics of phase errors, given in radians."""
+    """The statistics of phase errors in radians: one for each trigger, or a row of likely ones."""
+    found = _intervals(errors, sampling)
+    rows = errors.reshape(len(errors), -1)
+    is_forecast = np.ptp(rows, axis=1, keepdims=True) > 0
+    if not is_forecast.any():
+        return found
+    centres = np.angle(np.exp(1j * rows).mean(axis=1, keepdims=True))
+    shifts = math.radians(SHIFT_ALLOWANCE_DEG) * is_forecast
+    others = [
+        _intervals(wrap(centres + side * shifts + scale * wrap(rows - centres)), sampling)
+        for side in (-1, 1)
+        for scale in (1 - _SPREAD_ALLOWANCE, 1 + _SPREAD_ALLOWANCE)
+    ]
+
+    def widened(name: str, own: Interval) -> Interval:
+        # A bias near 180° may have gone round the circle.
+        turns = [360 * round((own.value - other[name].value) / 360) for other in others]
+        lows = [other[name].low + turn for other, turn in zip(others, turns, strict=True)]
+        highs = [other[name].high + turn for other, turn in zip(others, turns, strict=True)]
+        return Interval(own.value, min(own.low, *lows), max(own.high, *highs))
+
+    return {name: widened(name, own) for name, own in found.items()}
+
+
+def _intervals(errors: Floats, sampling: Sampling) -> dict[str, Interval]:
     mean = complex(np.exp(1j * errors).mean())
     bias = float(np.angle(mean))
     locking = max(abs(mean), 1e-12)

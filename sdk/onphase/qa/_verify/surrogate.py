@@ -15,7 +15,7 @@ from onphase._core.errors import InputError, UsageError
 from onphase._core.seeds import random_stream
 from onphase.devices import Samples
 from onphase.phase import Aim, Calibrator, Targeting, Tracker, phase_at, reference_analytic, wrap
-from onphase.qa._scoring.scores import aimed_pulses
+from onphase.qa._scoring.session import aimed_pulses
 from onphase.qa._scoring.signal import read_slowly, rest_s
 from onphase.recording import Run
 
@@ -28,7 +28,7 @@ _BLOCK = 2
 def surrogate_errors(run: Run) -> Floats | None:
     """The errors of the run's own estimator, gate and horizon on a surrogate, in radians."""
     recording = run.recording()
-    aimed = aimed_pulses(run)
+    aimed = aimed_pulses(run.events)
     if not aimed or not run.summary["calibration"] or rest_s(run) < _LEAST_REST_S:
         return None
     config = run.summary["config"]["protocol"]

@@ -1,0 +1,34 @@
+"""Finding the runs, or the EEG files, that a folder holds at any depth."""
+
+import os
+from pathlib import Path
+
+from onphase.recording._recorder import SESSION_FILE
+from onphase.recording._run import SUMMARY_FILE
+
+_ENDINGS = (".xdf", ".xdfz", ".vhdr", ".edf", ".bdf", ".set", ".fif", ".fif.gz", ".cnt", ".easy")
+
+
+def find_runs(folder: Path) -> list[Path]:
+    """The run folders in a folder, in order of name, or that folder if it is one itself."""
+    return [path for path in _contents(folder) if path.is_dir()]
+
+
+def find_recordings(folder: Path) -> list[Path]:
+    """The EEG files and the run folders in a folder, in order of name."""
+    return [
+        path for path in _contents(folder) if path.is_dir() or path.name.lower().endswith(_ENDINGS)
+    ]
+
+
+def _contents(folder: Path) -> list[Path]:
+    """Its files, with a run folder in the place of what it holds, and nothing that is hidden."""
+    found = []
+    for parent, folders, files in os.walk(folder):
+        if {SESSION_FILE, SUMMARY_FILE} & set(files):
+            found.append(Path(parent))
+            folders.clear()
+        else:
+            found += [Path(parent, name) for name in files if not name.startswith(".")]
+            folders[:] = [name for name in folders if not name.startswith(".")]
+    return sorted(found)
