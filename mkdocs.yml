@@ -91,6 +91,7 @@ nav:
           - api/onphase.experiment.md
           - api/onphase.study.md
           - api/onphase.devices.md
+          - api/onphase.safety.md
           - api/onphase.phase.md
           - api/onphase.recording.md
           - api/onphase.qa.md

@@ -13,8 +13,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 
 import onphase
-from onphase.control import load_protocol
 from onphase.devices import NoRhythmError
+from onphase.experiment import load_protocol
 from onphase.qa._scoring.runs import score_from_truth
 
 TRAINS = 350

@@ -32,12 +32,14 @@ FILES = [
     *sorted(SDK.glob("safety/_*.py")),
     SDK / "control/engine/_engine.py",
     *(SDK / f"control/shell/_{name}.py" for name in SHELL.split()),
-    *(SDK / f"experiment/_{name}.py" for name in ("plan", "plausibility")),
-    *(SDK / f"study/_{name}.py" for name in ("booking", "day", "tally")),
-    SDK / "_api.py",
-    SDK / "_finishing.py",
+    *(SDK / f"experiment/_{name}.py" for name in ("experiment", "overrides", "plausibility")),
+    *(SDK / f"study/_{name}.py" for name in ("computer", "conflicts", "context", "day")),
+    *sorted(SDK.glob("plan/_*.py")),
+    *sorted(SDK.glob("launch/_*.py")),
 ]
-TESTS = ["tests/safety", "tests/control", "tests/experiment", "tests/motor", "tests/study"]
+TESTS = [
+    f"tests/{name}" for name in ["safety", "control", "experiment", "launch", "motor", "study"]
+]
 LEFT_OUT = "not campaign and not golden and not test_rules and not test_replay and not test_run.py"
 HUNG_CPU_S = 30
 GUARD = re.compile(

@@ -7,7 +7,7 @@ import inspect
 from collections.abc import Iterator
 from typing import Any
 
-from onphase import devices
+from onphase import Plan, devices
 from onphase.devices import Settings
 from onphase.recording import Recording
 
@@ -16,6 +16,7 @@ PACKAGES = (
     "onphase.devices",
     "onphase.control",
     "onphase.experiment",
+    "onphase.safety",
     "onphase.phase",
     "onphase.recording",
     "onphase.study",
@@ -41,6 +42,13 @@ HOOKS = {
     devices.Navigator: ["_see", "_lose"],
     devices.ThreadedNavigator: ["_connect", "_receive", "_disconnect"],
     Recording: ["_read"],
+}
+# The members of a class that are for programs, where it has others for the package alone.
+SHOWN = {
+    Plan: [
+        *("request", "rig", "limits", "seed", "out", "reaches_person", "warnings", "person"),
+        *("thresholds", "fires", "pulses", "duration_s", "digest", "lines", "describe"),
+    ]
 }
 # The classes that programs build themselves, so that their arguments are promised too.
 BUILT = (
@@ -70,6 +78,8 @@ def _public_ids() -> set[int]:
 
 def members(kind: type) -> list[str]:
     """The public attributes that it has of its own, and not from a library or a public base."""
+    if kind in SHOWN:
+        return SHOWN[kind]
     names = list(kind.model_fields) if issubclass(kind, Settings) else []
     names += kind.__members__ if issubclass(kind, enum.Enum) else []
     inherited = {"settings"} if hasattr(kind, "settings_model") else set()

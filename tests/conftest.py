@@ -52,6 +52,12 @@ def patient_limits(tmp_path):
 
 
 @pytest.fixture(autouse=True)
+def own_data_folder(monkeypatch, tmp_path_factory):
+    """Each test is on a computer that has given no pulse today."""
+    monkeypatch.setenv("ONPHASE_DATA", str(tmp_path_factory.mktemp("data")))
+
+
+@pytest.fixture(autouse=True)
 def no_leaked_tasks(monkeypatch):
     """Both clocks cancel what a coroutine leaves behind, which would hide a leak."""
     from onphase.devices import WallClock

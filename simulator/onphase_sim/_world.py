@@ -54,7 +54,8 @@ class World:
         self.amplifier: AmplifierModel[Acquisition] | None = None
         self.emg: AmplifierModel[MuscleAcquisition] | None = None
         self.stimulator: StimulatorModel | None = None
-        self.placement = Placement("F3", "simulated", sham=False, motor_threshold_pct=60.0)
+        self.placement = Placement("F3", "simulated", sham=False)
+        self.threshold_pct = true_threshold_pct(simulation.person)
         self.on_trigger_out: list[Callable[[float], None]] = []
         """Each is told, at a discharge, the time of the stimulator's trigger output."""
         self.target_weights: Floats | None = None
@@ -83,8 +84,6 @@ class World:
 
     def add_amplifier(self, settings: AmplifierSettings, now: float) -> AmplifierModel[Acquisition]:
         """Put the cap on, and start sampling."""
-        if settings.muscles:
-            self._fix_threshold()
         file = self.simulation.recording
         recording = open_recording(self._folder / file) if file else None
         acquisition = Acquisition(self.simulation, settings, self.seed, recording)
@@ -94,7 +93,6 @@ class World:
 
     def add_emg(self, settings: EmgSettings, now: float) -> AmplifierModel[MuscleAcquisition]:
         """Put a second amplifier's electrodes on the hand, and start sampling."""
-        self._fix_threshold()
         acquisition = MuscleAcquisition(self.simulation, settings, self.seed)
         # The truth's data ages are the EEG's, and the two links must not be late together.
         link_seed = int(random_stream(self.seed, "second link").integers(2**32))
@@ -103,12 +101,6 @@ class World:
             settings, acquisition, faults, TruthLog(), now, link_seed, "EMG amplifier"
         )
         return self.emg
-
-    def _fix_threshold(self) -> None:
-        """A threshold that muscles let a run measure cannot be left to the protocol."""
-        person = self.simulation.person
-        person = person.model_copy(update={"motor_threshold_pct": true_threshold_pct(person)})
-        self.simulation = self.simulation.model_copy(update={"person": person})
 
     def add_stimulator(self, settings: StimulatorSettings) -> StimulatorModel:
         """Put a stimulator on the fire line."""
@@ -130,7 +122,7 @@ class World:
         Where the stimulator is not simulated, every edge gives a pulse at the motor threshold.
         """
         if self.stimulator is None:
-            return self.discharge(moment, self.placement.motor_threshold_pct)
+            return self.discharge(moment, self.threshold_pct)
         result = self.stimulator.trigger(moment)
         if isinstance(result, str):
             self.log.idle_edges.append(IdleEdge(moment, result))
@@ -189,7 +181,7 @@ class World:
         coil = self.placement
         hit = Hit()
         efficacy = self.coil.efficacy(moment)
-        pulse = Pulse(0.0, intensity, coil.site, coil.sham, coil.motor_threshold_pct, efficacy)
+        pulse = Pulse(0.0, intensity, coil.site, coil.sham, self.threshold_pct, efficacy)
         if self.amplifier and (eeg_s := self.amplifier.eeg_time(moment)) >= 0:
             hit = self.amplifier.acquisition.stimulate(dataclasses.replace(pulse, time_s=eeg_s))
         if self.emg and intensity and (emg_s := self.emg.eeg_time(moment)) >= 0:
@@ -199,3 +191,9 @@ class World:
         age_s = self.log.data_age_s(edge_s)
         self.log.pulses.append(TruePulse(moment, edge_s, kind, intensity, coil.site, age_s, hit))
         return self.log.pulses[-1]
+
+
+def threshold_of_person(simulation: Mapping[str, Any]) -> float:
+    """The true motor threshold of the person in a rig's `[simulation]`, in percent of output."""
+    person = parse_settings(Simulation, simulation, "the rig", "simulation").person
+    return round(true_threshold_pct(person), 1)

@@ -26,9 +26,10 @@ from onphase.analysis._itpc.session import ItpcSettings
 from onphase.analysis._mep.session import MepAnalysisSettings
 from onphase.analysis._methods import METHODS
 from onphase.analysis._preferred.method import PreferredSettings
-from onphase.control import Limits, Protocol, protocol_names
 from onphase.devices import RigConfig, Settings
+from onphase.experiment import Protocol, protocol_names
 from onphase.qa import CheckSpec, Spec
+from onphase.safety import Limits
 from onphase.study import StudySettings
 from onphase_sim._simulation import Simulation
 from onphase_sim._sweep.study import Study

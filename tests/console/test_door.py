@@ -7,7 +7,7 @@ import aiohttp
 import pytest
 
 from onphase._core.errors import UsageError
-from onphase.console._choices import Choices, Form
+from onphase.console._choices import Choices, Form, preview
 from onphase.console._folders import Folders
 from onphase.console._hub import Hub
 from onphase.console._server import Server
@@ -143,7 +143,7 @@ def test_a_blinded_preview_needs_a_person_of_the_table(tmp_path):
     table.write_text("person,arm,target_phase_deg\nP01,SYNC,135\nP02,UNSYNC,\n")
     blinded = Choices([], [], table)
     with pytest.raises(UsageError, match="needs a person"):
-        blinded.preview(Form(**FORM))
-    one, other = (blinded.preview(Form(**FORM, person=each)) for each in ("P01", "P02"))
-    assert one == other
+        preview(blinded.request(Form(**FORM)))
+    one, other = (preview(blinded.request(Form(**FORM, person=each))) for each in ("P01", "P02"))
+    assert {key for key in one if one[key] != other[key]} == {"person", "digest"}
     assert "480 pulses" in " ".join(one["lines"])

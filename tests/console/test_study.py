@@ -3,13 +3,15 @@
 import pytest
 import tomli_w
 
+import onphase
 from onphase._core.errors import OnphaseError
 from onphase.console import StudyChoices
 from onphase.console._choices import Form
 from onphase.study import new_study
 from support.small import protocol, rig_table
+from support.studies import REAL_RIG
 
-REAL = {"base": "sim", "trigger": {"driver": "serial-ttl", "port": "no-such-port"}}
+REAL = REAL_RIG | {"amplifier": {"driver": "rda", "host": "127.0.0.1"}}
 
 
 def make_study(folder, rig, **options):
@@ -22,9 +24,8 @@ def make_study(folder, rig, **options):
 
 
 def preview(study, **fields):
-    return " ".join(
-        StudyChoices(study.path, None).preview(Form(rig="", protocol="", **fields))["lines"]
-    )
+    request = StudyChoices(study.path, None).request(Form(rig="", protocol="", **fields))
+    return " ".join(onphase.prepare(request).lines())
 
 
 def test_a_preview_has_the_persons_dose_and_takes_no_place_in_the_allocation(tmp_path):
@@ -36,7 +37,7 @@ def test_a_preview_has_the_persons_dose_and_takes_no_place_in_the_allocation(tmp
 
     before = contents()
     shown = preview(study, person="P01", arm=True)
-    assert shown.startswith("P01: session 1 of 5, after 0 pulses today.")
+    assert shown.startswith("P01: session 1 of 5, blinded.")
     assert "sync" not in shown.lower()
     assert shown != preview(study, person="P01", arm=True, motor_threshold_pct=48.0)
     assert contents() == before

@@ -7,12 +7,14 @@ from pathlib import Path
 
 import pytest
 
-from onphase.control import Pause, Resume, SetIntensity, Stop, load_protocol
+import onphase
+from onphase._core.reasons import Reason
+from onphase.control import Pause, Resume, SetIntensity, Stop
 from onphase.control.api._commands import Fail
 from onphase.control.engine import _messages as m
-from onphase.control.engine._engine import Circumstances, Engine
-from onphase.control.engine._states import TRANSITIONS, State
-from onphase.experiment import Experiment, TrialResult
+from onphase.control.engine._engine import Engine
+from onphase.control.engine._states import TRANSITIONS, Cause, State
+from onphase.experiment import TrialResult
 
 CONSENT = m.Question("consent", "All of it?")
 SINGLE = {"timing": "open-loop", "motor_threshold_pct": 50, "pause_s": 2}
@@ -22,9 +24,9 @@ class Driver:
     """Plays the shell: it gives the engine the answer that its state is waiting for."""
 
     def __init__(self, *blocks, live=True, hand_set=False):
-        protocol = load_protocol({"blocks": [SINGLE | block for block in blocks]})
-        self.blocks = Experiment(protocol).plan(10.0)
-        self.engine = Engine(Circumstances(protocol, 0, live, hand_set, 8.0), self.blocks)
+        plan = onphase.prepare({"blocks": [SINGLE | block for block in blocks]})
+        self.blocks = plan.blocks
+        self.engine = Engine(plan, live, hand_set)
         self.now, self.actions, self.transitions = 0.0, [], set()
         go = self.engine._go
 
@@ -149,12 +151,7 @@ def test_twenty_refusals_in_a_row_end_the_run():
 
 @pytest.mark.parametrize(
     ("holding", "advice"),
-    [
-        ("blink", "electrodes"),
-        ("weak rhythm", "max_error_deg"),
-        (None, "stream"),
-        ("no burst", "Loosen the rule"),
-    ],
+    [(Reason("blink", "See to the cap."), "the cap"), (None, "stream")],
 )
 def test_an_empty_scan_disarms_and_asks_and_the_third_ends_the_run(holding, advice):
     run = Driver({})
@@ -210,7 +207,9 @@ def disturbed_runs():
 
 
 def test_every_transition_is_taken(disturbed_runs):
-    assert set().union(*(run.transitions for run in disturbed_runs)) == set(TRANSITIONS)
+    # READY takes no time, so only an exception can end a run in it: see `tests/launch`.
+    untaken = set(TRANSITIONS).difference(*(run.transitions for run in disturbed_runs))
+    assert untaken == {(State.READY, Cause.ABORT)}
 
 
 def test_whatever_happens_nothing_is_scanned_for_while_paused_or_disarmed(disturbed_runs):

@@ -4,8 +4,8 @@ import signal
 import pytest
 
 import onphase
-from onphase.control import Controls
 from onphase.devices import SafetyError, ScriptedOperator
+from support.remote import Remote, run_with
 from support.small import armed_at, at_times, build_rig, protocol, truth_of
 
 MID_TRAIN_S = 3.5
@@ -16,7 +16,7 @@ GIVEN = {"motor_threshold_pct": 50}
 def run(tmp_path):
     def run(rig, table=None, **arguments):
         table = table or protocol(**GIVEN)
-        return onphase.run(table, rig=rig, out=tmp_path / "run", report=False, **arguments)
+        return run_with(table, rig=rig, out=tmp_path / "run", report=False, **arguments)
 
     return run
 
@@ -150,9 +150,9 @@ def test_a_stimulator_that_disarms_itself_pauses_until_the_operator_answers(run,
 
 
 def test_pause_and_resume(run):
-    rig, controls = build_rig(), Controls()
-    watch = at_times((MID_TRAIN_S, controls.pause), (30, controls.resume))
-    done = run(rig, controls=controls, watch=watch)
+    rig, remote = build_rig(), Remote()
+    watch = at_times((MID_TRAIN_S, remote.pause), (30, remote.resume))
+    done = run(rig, remote=remote, watch=watch)
     assert (done.summary["status"], done.summary["trains"]) == ("completed", 3)
     assert done.summary["outcomes"]["cancelled"] > 0
     assert not any(MID_TRAIN_S + 0.6 < pulse.time_s < 30 for pulse in discharges(rig))
@@ -161,13 +161,20 @@ def test_pause_and_resume(run):
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_stops_the_run_in_order(run, number):
-    rig, handler = build_rig(), signal.getsignal(number)
-    watch = at_times((MID_TRAIN_S, lambda: signal.raise_signal(number)))
-    done = run(rig, watch=watch, controls=Controls())
+    rig, passed_on = build_rig(), []
+
+    def handler(number, frame):
+        passed_on.append(number)
+
+    previous = signal.signal(number, handler)
+    try:
+        done = run(rig, watch=at_times((MID_TRAIN_S, lambda: signal.raise_signal(number))))
+    finally:
+        restored = signal.signal(number, previous)
     assert done.summary["reason"] in ("Stopped by Ctrl-C.", "Stopped by SIGTERM.")
     assert set(done.summary["outcomes"]) == {"observed", "acknowledged", "cancelled"}
     assert not is_armed(rig)
-    assert signal.getsignal(number) == handler
+    assert (restored, passed_on) == (handler, [number])
 
 
 def test_ctrl_c_goes_on_to_stop_a_script_once_the_folder_is_closed(run, tmp_path):
@@ -181,17 +188,17 @@ def test_ctrl_c_goes_on_to_stop_a_script_once_the_folder_is_closed(run, tmp_path
 
 
 def test_a_stop_reaches_a_driver_that_waits_as_it_opens(run):
-    rig, controls = build_rig(), Controls()
+    rig, remote = build_rig(), Remote()
     opening = rig.trigger._open
 
     async def wait_for_ever():
         await opening()
-        controls.stop()
+        remote.stop()
         await asyncio.Event().wait()
 
     rig.trigger._open = wait_for_ever
     with pytest.raises(onphase.OnphaseError, match="Stopped by the operator"):
-        run(rig, controls=controls)
+        run(rig, remote=remote)
 
 
 def test_the_delay_of_the_amplifiers_filter_is_added_to_its_markers(run):
@@ -225,10 +232,10 @@ def test_the_markers_of_a_retry_are_not_given_to_the_train_that_was_refused(run)
 
 
 def test_a_cancelled_long_train_is_not_waited_for(run):
-    controls = Controls()
-    watch = at_times((5, controls.pause), (6, controls.resume))
+    remote = Remote()
+    watch = at_times((5, remote.pause), (6, remote.resume))
     table = protocol(trains=1, pulses=600, frequency_hz=1)
-    assert run(build_rig(), table, controls=controls, watch=watch).summary["duration_s"] < 15
+    assert run(build_rig(), table, remote=remote, watch=watch).summary["duration_s"] < 15
 
 
 def test_a_slow_host_is_allowed_more_time(run, monkeypatch):
@@ -248,8 +255,14 @@ def test_a_driver_that_hangs_for_ever_cannot_keep_the_folder_open(run):
     def break_trigger():
         rig.trigger._cancel = hang
 
-    controls = Controls()
-    done = run(rig, controls=controls, watch=at_times((3, break_trigger), (4, controls.stop)))
+    remote = Remote()
+    done = run(rig, remote=remote, watch=at_times((3, break_trigger), (4, remote.stop)))
     assert not is_armed(rig)
     assert truth_of(rig).arming[-1].time_s < 4.6
     assert "did not lock" in done.summary["notes"][0]
+
+
+def test_the_last_empty_scan_ends_the_run_with_advice_for_what_held_it(run):
+    rig = build_rig([{"kind": "electrode-off", "channel": "F3", "at_s": 15.2}])
+    done = run(rig, {**protocol(timing="sync"), "scanning": {"limit_s": 2}})
+    assert "electrodes" in done.summary["reason"]

@@ -113,8 +113,8 @@ def test_with_nobody_reading_a_request_is_refused(start):
     assert "did not confirm" in start(unattended_hardware(), arm=True).wait().summary["reason"]
 
 
-def test_a_refusal_ends_the_records_and_is_raised_by_wait(start):
-    handle = start(block={"intensity_pct_mt": 170})
+def test_a_refusal_by_the_open_rig_ends_the_records_and_is_raised_by_wait(start):
+    handle = start(rig_table(stimulator={"min_interval_s": 3}))
     assert list(handle.records()) == []
     with pytest.raises(SafetyError):
         handle.wait()

@@ -11,7 +11,7 @@ from onphase.phase import Aim, Hold
 from onphase.safety import Stimulus
 
 TIMING = Timing(block_s=0.002, lead_s=0.002, recovery_s=0.02, max_data_age_s=0.1)
-TRIAL = Trial(Stimulus("dry", (0.0,), 50, Placement("F3", "active", False, 50)), OnPhase())
+TRIAL = Trial(Stimulus("dry", (0.0,), 50, Placement("F3", "active", False)), OnPhase())
 
 
 class Metronome:

@@ -1,8 +1,8 @@
 import pytest
 
 from onphase._core.text import read_text
-from onphase.control import load_protocol
 from onphase.devices import OnphaseError, Rig, load_rig
+from onphase.experiment import load_protocol
 
 PROTOCOL = 'base = "demo"\nname = "µ"\n\n[blocks]\ntrains = 3\ntiming = "unsync"\n'
 

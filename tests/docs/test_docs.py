@@ -9,8 +9,9 @@ from pathlib import Path
 
 import pytest
 
-from onphase.control import load_limits, load_protocol
 from onphase.devices import load_rig
+from onphase.experiment import load_protocol
+from onphase.safety import load_limits
 from onphase.study import StudySettings
 from onphase_sim._sweep.study import load_study
 

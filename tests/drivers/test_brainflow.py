@@ -24,7 +24,7 @@ from onphase.devices import (
 from onphase.devices._trace_file import read_trace
 from onphase.qa import replay_trace
 from onphase.qa.contracts import AmplifierContract
-from onphase.safety._reach import require_real_eeg
+from onphase.safety import require_real_devices
 from onphase_drivers.codecs import brainflow as codec
 
 # BrainFlow's description of a Cyton, in part.
@@ -173,11 +173,11 @@ def test_made_up_or_replayed_eeg_cannot_time_a_real_pulse(table):
         amplifier = {"driver": "brainflow", **table}
         return Rig.build(load_rig({"base": "sim", "amplifier": amplifier, "trigger": trigger}))
 
-    require_real_eeg(rig({"board": "cyton"}))
+    require_real_devices(rig({"board": "cyton"}), ["amplifier"])
     simulated = rig(table)
     simulated.amplifier._describe_stream("BrainFlow", ["Cz"], 250)
     with pytest.raises(SafetyError, match="another brain"):
-        require_real_eeg(simulated)
+        require_real_devices(simulated, ["amplifier"])
 
 
 @pytest.mark.parametrize("samples", [False, True])

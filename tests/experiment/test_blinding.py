@@ -52,7 +52,7 @@ def test_the_two_arms_cannot_be_told_apart_until_unblinded(study):
     [
         (TABLE + "p1,sync,0\n", "line 5: 'p1' is there twice"),
         (TABLE.replace("P1,SYNC", "P1,sham"), "line 2: each line needs"),
-        (TABLE.replace("P1,SYNC,137.5", "P1,SYNC,"), "line 2: each line needs"),
+        (TABLE.replace("P1,SYNC,137.5", "P1,SYNC,"), "SYNC and no target_phase_deg"),
         (TABLE.replace("P1,SYNC,137.5", "P1,SYNC,late"), "line 2: each line needs"),
         (TABLE.replace("P1", "P9"), "has no person 'P1'"),
     ],

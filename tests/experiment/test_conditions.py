@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import onphase
-from onphase.control import load_protocol
 from onphase.devices import SafetyError, UsageError
+from onphase.experiment import load_protocol
 from support.room import Room
 from support.small import protocol, rig_table
 
@@ -137,11 +137,12 @@ def test_a_doubtful_block_is_refused(block, message):
 
 
 def test_a_condition_takes_from_its_block_what_it_does_not_set():
-    settings = {"blocks.motor_threshold_pct": 44, "blocks.target_phase_deg": 90}
+    settings = {"blocks.motor_threshold_pct": 44, "blocks.pause_s": 4}
     loaded = load_protocol("mu-phase", settings)
     conditions = loaded.blocks[0].conditions
-    assert [each.target_phase_deg for each in conditions] == [180, 0, 90, 180]
-    assert {(each.motor_threshold_pct, each.site) for each in conditions} == {(44, "C3")}
+    assert [each.target_phase_deg for each in conditions] == [180, 0, 0, 180]
+    inherited = {(each.motor_threshold_pct, each.site, each.pause_s) for each in conditions}
+    assert inherited == {(44, "C3", 4)}
     assert load_protocol(loaded.model_dump()).model_dump() == loaded.model_dump()
 
 

@@ -72,7 +72,7 @@ def test_reading_a_run_never_loads_its_code(files, cli):
     Path("run/events.tsv").unlink()
     for command in (["repair"], ["info"], ["verify"], ["export", "--out", "x"], ["analyze", "tep"]):
         assert "Traceback" not in cli(*command, "run").err
-    onphase.control.load_protocol("study/p.toml")
+    onphase.experiment.load_protocol("study/p.toml")
     assert not Path("study/loaded").exists()
 
 

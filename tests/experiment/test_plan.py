@@ -4,9 +4,9 @@ import dataclasses
 
 import pytest
 
-from onphase.control import load_protocol
 from onphase.devices import SafetyError, UsageError
-from onphase.experiment import Experiment, Fire, Measure, OwnParts, Rule
+from onphase.experiment import Fire, Measure, OwnParts, Rule, load_protocol
+from support.small import planned_blocks
 
 
 class Eager(Rule):
@@ -16,7 +16,7 @@ class Eager(Rule):
 
 def plan(own=None, **block):
     protocol = load_protocol({"blocks": [{"motor_threshold_pct": 50, **block}]})
-    return Experiment(protocol, own=own).plan(10.0)[0]
+    return planned_blocks(protocol, own=own)[0]
 
 
 def test_bursts_that_run_into_one_another_are_refused():

@@ -10,6 +10,7 @@ from scipy import io
 from onphase import analysis
 from onphase.experiment import MepSettings, read_sweep
 from onphase.experiment._motor.measures import Evoked
+from onphase.experiment._motor.sweep import QUIETEST_UV, misplaced
 from onphase_sim._body.recruitment import TYPICAL, draw_recruitment
 
 TIMES_S = np.arange(-525, 501) / 5000
@@ -41,6 +42,21 @@ def test_real_sweeps_agree_with_the_toolbox(name, data_dir):
     assert not any(each.clipped for each in meps)
     assert size_error < 0.05
     assert latency_ms < 1.5
+
+
+def test_a_hunt_would_trust_real_sweeps(data_dir):
+    doubted, baselines_uv = [], []
+    for file in sorted((data_dir / "emg" / "mepfeatx").glob("ID*.mat")):
+        stored = io.loadmat(file)
+        for sweep in stored.get("raw_meps", stored["meps"]).T:
+            times_s = (np.arange(len(sweep)) - 150) / 3000
+            mep = read_sweep(sweep, times_s, MepSettings())
+            doubted.append(any(misplaced(mep, times_s, MepSettings())))
+            baselines_uv.append(mep.tension_uv)
+    print(len(doubted), "sweeps,", sum(doubted), "doubted; baseline from", min(baselines_uv))
+    assert len(doubted) > 100
+    assert np.mean(doubted) < 0.02
+    assert min(baselines_uv) > QUIETEST_UV
 
 
 def test_a_real_recording_with_heavy_hum_has_responses_only_in_its_muscles(data_dir):

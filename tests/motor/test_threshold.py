@@ -5,11 +5,12 @@ import pytest
 
 import onphase
 from onphase import analysis
-from onphase.control import Controls, SetIntensity
+from onphase.control import SetIntensity
 from onphase.devices import InputError, SafetyError
 from onphase.experiment._motor.hunt import STEP_PCT, Hunt
 from onphase_sim._body.recruitment import draw_recruitment
 from support.hand import AMPLIFIER, hand_rig
+from support.remote import Remote, run_with
 from support.room import Hand, Room
 from support.small import at_times
 
@@ -19,14 +20,14 @@ ARMED = {"arm": True, "report": False}
 
 
 def hunt(tmp_path, rig, **settings):
-    return onphase.run("threshold", rig=rig, out=tmp_path / "run", settings=settings, report=False)
+    return run_with("threshold", rig=rig, out=tmp_path / "run", settings=settings, report=False)
 
 
 @pytest.fixture(scope="module")
 def found(tmp_path_factory):
     rig = hand_rig({"motor_threshold_pct": 62})
     out = tmp_path_factory.mktemp("hunt") / "run"
-    return onphase.run("threshold", rig=rig, out=out, person="P1", report=False)
+    return run_with("threshold", rig=rig, out=out, person="P1", report=False)
 
 
 @pytest.mark.parametrize("method", ["likelihood", "approximation", "five-of-ten"])
@@ -69,19 +70,19 @@ def test_a_stored_threshold_doses_only_the_same_person_coil_and_stimulator(found
     def run(person="P1", rig=None, folder=found.path, **changes):
         protocol = {"calibration": {"duration_s": 1}, "blocks": [block | changes]}
         given = {"person": person, "motor_threshold": folder, "report": False}
-        return onphase.run(protocol, rig=rig or hand_rig(), out=tmp_path / "run", **given)
+        return run_with(protocol, rig=rig or hand_rig(), out=tmp_path / "run", **given)
 
     with pytest.raises(SafetyError, match="is that of P1, and this run is for P2"):
         run(person="P2")
     with pytest.raises(SafetyError, match="this run has the coil 'cone'"):
         run(coil="cone")
-    with pytest.raises(SafetyError, match="'sim' on a simulated person"):
+    with pytest.raises(SafetyError, match=r"'sim', and this run has the stimulator 'manual"):
         run(rig=hand_rig() | {"stimulator": {"driver": "manual", "min_interval_s": 1}})
     dosed = run()
     estimate_pct = found.summary["motor_threshold"]["estimate_pct"]
     assert dosed.events[0].intensity_pct == int(1.2 * estimate_pct)
     with pytest.raises(InputError, match="holds no motor threshold"):
-        run(folder=dosed.path)
+        onphase.prepare({"blocks": [block]}, motor_threshold=dosed.path)
 
 
 def test_with_no_response_at_the_ceiling_there_is_no_number(tmp_path):
@@ -113,16 +114,16 @@ def test_spoilt_trials_are_repeated_up_to_the_limit(tmp_path):
     block = {"trains": 4, "repeats": 3, "pause_s": 1, "timing": "open-loop"}
     block["conditions"] = [{"name": "good"}, {"name": "bad"}]
     protocol = {"calibration": {"duration_s": 1}, "blocks": [block]}
-    run = onphase.run(protocol, rig=hand_rig(), out=tmp_path / "r", measure=Spoiling, report=False)
+    run = run_with(protocol, rig=hand_rig(), out=tmp_path / "r", measure=Spoiling, report=False)
     assert sorted(event.condition for event in run.events) == ["bad"] * 5 + ["good"] * 2
 
 
 def test_hardware_needs_a_ceiling_which_the_operator_sees(tmp_path):
     with pytest.raises(SafetyError, match="no ceiling"):
-        onphase.run("threshold", rig=Room(settings=WITH_A_HAND).rig, out=tmp_path / "a", **ARMED)
+        run_with("threshold", rig=Room(settings=WITH_A_HAND).rig, out=tmp_path / "a", **ARMED)
     room = Room(Hand(answer=False), settings=WITH_A_HAND)
     settings = {"blocks.max_output_pct": 70}
-    onphase.run("threshold", rig=room.rig, out=tmp_path / "b", settings=settings, **ARMED)
+    run_with("threshold", rig=room.rig, out=tmp_path / "b", settings=settings, **ARMED)
     assert "up to 30 × 1 pulse at up to 70 % output (the ceiling)" in room.hand.asked[0]
     assert not room.pulses
 
@@ -144,10 +145,10 @@ BY_EYE = {"blocks.measure": "twitch", "blocks.max_output_pct": 70, "blocks.train
 
 def test_a_hand_set_stimulator_and_the_operators_eye_find_a_threshold(tmp_path):
     room = Room(Watcher(), hand_set=True)
-    controls = Controls()
-    watch = at_times((10, lambda: controls._send(SetIntensity(20))))
-    given = {"settings": BY_EYE, "controls": controls, "watch": watch, **ARMED}
-    run = onphase.run("threshold", rig=room.rig, out=tmp_path / "run", **given)
+    remote = Remote()
+    watch = at_times((10, lambda: remote.send(SetIntensity(20))))
+    given = {"settings": BY_EYE, "remote": remote, "watch": watch, **ARMED}
+    run = run_with("threshold", rig=room.rig, out=tmp_path / "run", **given)
     assert run.summary["motor_threshold"]["estimate_pct"] == pytest.approx(51.5, abs=1.5)
     assert [p.intensity_pct for p in room.pulses] == [e.intensity_pct for e in run.events]
 
@@ -156,12 +157,12 @@ def test_silence_is_not_taken_for_no_twitch(tmp_path):
     hand = Watcher()
     hand.stays_for = 1
     room = Room(hand)
-    run = onphase.run("threshold", rig=room.rig, out=tmp_path / "a", settings=BY_EYE, **ARMED)
+    run = run_with("threshold", rig=room.rig, out=tmp_path / "a", settings=BY_EYE, **ARMED)
     assert (len(room.pulses), room.armed) == (1, False)
     assert "Nobody was there" in run.summary["motor_threshold"]["reason"]
     rig = Room(Hand(present=False)).rig
     with pytest.raises(SafetyError, match="whether the muscle twitched"):
-        onphase.run("threshold", rig=rig, settings=BY_EYE, confirmed=True, **ARMED)
+        run_with("threshold", rig=rig, settings=BY_EYE, confirmed=True, **ARMED)
 
 
 @pytest.mark.parametrize(
@@ -170,7 +171,7 @@ def test_silence_is_not_taken_for_no_twitch(tmp_path):
         ("sim", {}, "has no EMG channel"),
         (hand_rig(), {"blocks.measure_options.muscles": "C3"}, "not known to be a muscle"),
         (hand_rig(), {"blocks.measure_options.response_window_s": [15, 50]}, "in seconds"),
-        (hand_rig(), {"blocks.motor_threshold_pct": 50}, "takes no motor threshold"),
+        (hand_rig(), {"blocks.motor_threshold_pct": 50}, "motor threshold would have no effect"),
         (hand_rig(), {"blocks.max_output_pct": 0.7}, "max_output_pct"),
         (hand_rig(), {"blocks.pause_s": 3}, "under the limit of 5 s"),
         (hand_rig(), {"blocks.policy_options.method": "five-of-ten"}, "--trains 60"),
@@ -187,9 +188,9 @@ def test_a_channel_that_the_rig_calls_a_muscle_reaches_no_estimator(tmp_path):
     rig["channels"] = {"cp5": {"kind": "emg", "range_uv": 5000}}
     settings = {"calibration.duration_s": 12, "calibration.require_rhythm": False}
     settings["targeting.channels"] = "C3"
-    run = onphase.run("rest", rig=rig, out=tmp_path / "a", settings=settings, report=False)
+    run = run_with("rest", rig=rig, out=tmp_path / "a", settings=settings, report=False)
     assert run.summary["muscles"] == ["CP5", "FDI"]
     assert run.recording().kinds == ("eeg",) * 4 + ("emg",) * 2
     assert run.summary["calibration"]["bad_channels"] == []
     with pytest.raises(InputError, match="'CP5', which is a muscle"):
-        onphase.run("rest", rig=rig, out=tmp_path / "b", settings={"targeting.channels": "CP5"})
+        run_with("rest", rig=rig, out=tmp_path / "b", settings={"targeting.channels": "CP5"})

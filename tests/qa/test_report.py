@@ -6,12 +6,11 @@ from types import SimpleNamespace
 
 import pytest
 
-import onphase
 from onphase._core.settings import load_settings
-from onphase.control import Controls
 from onphase.devices import UsageError
 from onphase.qa import Spec
 from onphase.report._run_figures import coil_offsets
+from support.remote import Remote, run_with
 from support.small import protocol, rig_table
 
 HOSTILE = "<script>document.title='taken'</script><img src=x onerror=alert(1)> $\\bad$ &amp;"
@@ -21,7 +20,7 @@ HOSTILE = "<script>document.title='taken'</script><img src=x onerror=alert(1)> $
 def report(tmp_path_factory):
     table = protocol(kind="dry", pulses=1, pause_s=1, timing="sync", trains=8)
     out = tmp_path_factory.mktemp("run")
-    return onphase.run({**table, "name": HOSTILE}, rig=rig_table(), out=out).path / "report.html"
+    return run_with({**table, "name": HOSTILE}, rig=rig_table(), out=out).path / "report.html"
 
 
 def test_it_is_one_file_with_the_verdict_first(report):
@@ -62,7 +61,7 @@ def test_in_a_browser_users_text_stays_text(report, tmp_path):
 
 
 def test_a_run_that_fired_nothing_has_a_report_too(tmp_path):
-    run = onphase.run(protocol(), rig=rig_table([{"kind": "unplug", "at_s": 1}]), out=tmp_path)
+    run = run_with(protocol(), rig=rig_table([{"kind": "unplug", "at_s": 1}]), out=tmp_path)
     assert "<strong>aborted</strong>" in (run.path / "report.html").read_text("utf-8")
 
 
@@ -72,7 +71,7 @@ def test_the_coils_offsets_are_plotted_with_the_pulses_that_they_cancelled(tmp_p
     still = {"drift_mm": 0, "jerks_per_min": 0}
     settings = {"navigator": {"driver": "sim", "MAX_OFFSET_MM": 2}, "simulation.motion": still}
     table = protocol(2, trains=1, pulses=10, frequency_hz=1)
-    run = onphase.run(table, rig=rig_table(faults), out=tmp_path, settings=settings)
+    run = run_with(table, rig=rig_table(faults), out=tmp_path, settings=settings)
     sent = run.summary["pulses"]
     section = (run.path / "report.html").read_text("utf-8").split("<h2>Coil</h2>")[1]
     assert 0 < sent < 10
@@ -89,7 +88,7 @@ def test_a_pulse_beyond_the_coils_limit_is_not_cut_off_the_plot():
 def test_the_settings_are_those_in_force_and_the_rest_are_folded(tmp_path):
     table = protocol(30, kind="dry", pulses=1, pause_s=1, timing="sync", trains=4)
     settings = {"targeting.weights": {"O1": 1, "F3": -0.5}}
-    run = onphase.run(table, rig=rig_table(), out=tmp_path, settings=settings)
+    run = run_with(table, rig=rig_table(), out=tmp_path, settings=settings)
     shown, folded = (run.path / "report.html").read_text("utf-8").split("<details>")
     assert "+1 O1 -0.5 F3" in shown
     assert shown.count("<tr>") < 40 < folded.count("<tr>")
@@ -97,14 +96,14 @@ def test_the_settings_are_those_in_force_and_the_rest_are_folded(tmp_path):
 
 
 def test_a_stopped_run_says_once_why_and_counts_only_what_was_delivered(tmp_path):
-    controls = Controls()
+    remote = Remote()
     table = protocol(timing="sync", kind="dry", pulses=1, pause_s=1, trains=16)
 
     def stop_after_three(progress):
         if progress.trains_done == 3:
-            controls.stop()
+            remote.stop()
 
-    onphase.run(table, rig=rig_table(), out=tmp_path, controls=controls, watch=stop_after_three)
+    run_with(table, rig=rig_table(), out=tmp_path, remote=remote, watch=stop_after_three)
     page = (tmp_path / "report.html").read_text("utf-8")
     headline = next(line for line in page.splitlines() if "so it is not judged" in line)
     assert headline.count("Stopped by the operator") == 1

@@ -13,8 +13,8 @@ import pyxdf
 import tomli_w
 
 import onphase
-from onphase.devices import AmplifierInfo, Block, InputError
-from onphase.recording import _sink
+from onphase.devices import AmplifierInfo, Block, InputError, Outcome
+from onphase.recording import _sink, entries
 from onphase.recording._recorder import Recorder
 from onphase.recording._repair import restore
 from support.small import armed_at, at_times, build_rig, protocol, rig_table, truth_of
@@ -25,14 +25,15 @@ def tiny_session(folder):
     samples = np.arange(24, dtype=np.float32).reshape(12, 2)
     recorder = Recorder(folder, AmplifierInfo("amp", ("A", "B"), 10.0), threaded=False)
     config = {"protocol": {"blocks": []}, "rig": {}}
-    recorder.log("run", config=config, target={"weights": {}, "band_hz": []}, devices={}, seed=0)
+    target = {"weights": {}, "band_hz": []}
+    recorder.log(entries.Head({"config": config, "target": target, "devices": {}, "seed": 0}))
     for train in (1, 2):
         recorder.add(Block(samples[6 * train - 6 : 6 * train - 3], 6 * train - 6, 0.0))
-        recorder.log("intent", train=train, offsets_s=[0.0], labels={"trial_type": "pulse"})
-        recorder.log("outcome", train=train, pulse=1, outcome="observed", onset=train / 2)
+        recorder.log(entries.Intent(train, (0.0,), entries.Labels(trial_type="pulse")))
+        recorder.log(entries.PulseOutcome(train, 1, Outcome.OBSERVED, train / 2))
         recorder.mark(train / 2, "pulse")
         recorder.add(Block(samples[6 * train - 3 : 6 * train], 6 * train - 3, 0.0))
-    recorder.log("end", status="completed", reason=None)
+    recorder.log(entries.End("completed"))
     recorder.close()
     return samples
 
@@ -176,7 +177,7 @@ def test_a_killed_process_leaves_a_folder_that_repairs_and_verifies(tmp_path, cl
 
 def test_a_run_that_is_under_way_is_not_repaired(tmp_path, monkeypatch):
     recorder = Recorder(tmp_path, AmplifierInfo("amp", ("A",), 10.0), threaded=False)
-    monkeypatch.setattr(time, "sleep", lambda seconds: recorder.log("note", text="Still here."))
+    monkeypatch.setattr(time, "sleep", lambda seconds: recorder.log(entries.Note("Still here.")))
     with pytest.raises(InputError, match=r"is still being written\. Let"):
         onphase.repair(tmp_path)
     recorder.close()

@@ -6,6 +6,7 @@ from onphase.control.engine._engine import Engine
 from onphase.control.shell._ledger import Ledger
 from onphase.control.shell._own_code import RuleRunner
 from onphase.control.shell._requests import OperatorRequests
+from onphase.recording import entries
 from onphase.safety import Agreement, Dose, Supervisor
 from support.campaign import run_case
 from support.campaign.draw import HUNTS, PAIRS
@@ -70,7 +71,7 @@ def test_a_stream_that_stalls_in_a_train_breaks_no_invariant(monkeypatch):
 
 
 def forget_outcomes(ledger, pulse):
-    ledger._journal.log("withdrawn", train=pulse.intent["train"])
+    ledger._journal.log(entries.Withdrawn(pulse.intent.train))
 
 
 def take_for_unasked(ledger, onset, label):
@@ -83,8 +84,9 @@ SABOTAGE = {
     "paused": [(Engine, "_disarm_and_interrupt", only_stop_scanning)],
     "agreed": [
         (Agreement, "find", lambda *_: 0),
-        ("onphase.experiment._plan.PlannedBlock", "require_within_envelope", lambda *_: None),
+        ("onphase.experiment._experiment.PlannedBlock", "require_within_envelope", lambda *_: None),
     ],
+    "asked": [("onphase.study._context.StudyContext", "threshold", lambda _: None)],
     "lowered": [(Engine, "_set_intensity", lambda *_: None)],
     "unasked": [(Ledger, "check_unasked", lambda _: None)],
     "limit": [(Dose, "_refuse", lambda *_: None)],

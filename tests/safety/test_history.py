@@ -2,21 +2,19 @@
 
 import pytest
 
-from onphase.control import load_limits, load_protocol
 from onphase.devices import Placement, SafetyError, Train
-from onphase.experiment import Experiment
 from onphase.safety import (
-    Agreement,
     Allowance,
     DoseHistory,
     Stimulus,
     Supervisor,
     check_blocks,
+    load_limits,
     require_same_kind,
 )
-from support.small import build_rig, truth_of
+from support.small import agreed, build_rig, planned_blocks, truth_of
 
-PULSE = Stimulus("pulse", (0.0,), 60, Placement("F3", "active", False, 50))
+PULSE = Stimulus("pulse", (0.0,), 60, Placement("F3", "active", False))
 TRAINS = {"pulses": 20, "frequency_hz": 10, "pause_s": 5, "trains": 50}
 THETA = {"intensity_pct_mt": 80, "frequency_hz": 5, "burst_pulses": 3, "pause_s": 8}
 INTERMITTENT = {**THETA, "pulses": 30, "trains": 20}
@@ -26,7 +24,7 @@ TRIPLETS = {**THETA, "pulses": 3, "burst_hz": 100, "trains": 200}
 
 def check(block, history):
     rig = build_rig(settings={"stimulator.recharge_s": 0.005, "stimulator.min_interval_s": 0.005})
-    plan = Experiment(load_protocol({"blocks": [block]})).plan(10.0)
+    plan = planned_blocks({"blocks": [block]})
 
     async def main():
         async with rig:
@@ -68,7 +66,7 @@ def fire_after(history, wait_s):
     async def main():
         async with rig:
             supervisor = Supervisor(rig, load_limits(), [], history)
-            supervisor.agree(Agreement([Allowance(PULSE, 1, 0.0)], 1))
+            supervisor.agree(agreed([Allowance(PULSE, 1, 0.0)], 1))
             due = rig.clock.now() + wait_s
             await supervisor.arm(PULSE)
             try:

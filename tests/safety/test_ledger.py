@@ -5,11 +5,13 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from onphase.control import Pulse, load_protocol
+from onphase.control import Pulse
 from onphase.control.engine import _messages as m
 from onphase.control.shell._ledger import Ledger
 from onphase.devices import Block, DeviceError, Edge, Marker, Outcome, Train, load_rig
-from onphase.experiment import Experiment
+from onphase.experiment import load_protocol
+from onphase.recording import entries
+from support.small import planned_blocks
 
 SENT, CANCELLED, REFUSED = Outcome.ACKNOWLEDGED, Outcome.CANCELLED, Outcome.REFUSED
 
@@ -20,16 +22,16 @@ class Account:
     def __init__(self, **settings):
         self.records, self.notes, self.logged = [], [], []
         journal = SimpleNamespace(
-            log=lambda name, **fields: self.logged.append(name),
+            log=self.logged.append,
             publish=self.records.append,
             note=self.notes.append,
         )
         stream = SimpleNamespace(sfreq=1000, onset_of=lambda moment: moment)
         recorder = SimpleNamespace(mark=lambda *_: None)
         rig = load_rig("sim", {"latency.marker_s": 0, **settings})
-        self.ledger = Ledger(rig, stream, recorder, journal, lambda *_: None, blinded=False)
+        self.ledger = Ledger(rig, stream, recorder, journal, lambda *_: None, hidden=())
         protocol = load_protocol({"blocks": [{"pulses": 3, "frequency_hz": 5}]})
-        (self.block,) = Experiment(protocol).plan(10)
+        (self.block,) = planned_blocks(protocol)
         self.trains = 0
 
     def train(self, *outcomes, at=1.0, dry=False):
@@ -136,7 +138,7 @@ def test_what_was_never_reported_is_unknown_and_what_was_never_scheduled_is_with
     account = Account().train(SENT)
     account.ledger.intend(m.BeginScan(2, account.block, account.block.plan.trials[""], True, 0, 0))
     assert [outcome for outcome, _ in account.rows()] == ["missed", "unknown", "unknown"]
-    assert "withdrawn" in account.logged
+    assert entries.Withdrawn(2) in account.logged
 
 
 def test_three_markers_in_a_row_must_drift():

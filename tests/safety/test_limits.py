@@ -3,11 +3,11 @@ from types import SimpleNamespace
 
 import pytest
 
-from onphase.control import load_limits, load_protocol, protocol_names
-from onphase.control.shell._preflight import check_before_calibration
+import onphase
 from onphase.devices import SafetyError, StimulatorInfo, UsageError
-from onphase.experiment import Experiment
-from onphase.safety import Dose, caveats, check_blocks
+from onphase.experiment import load_protocol, protocol_names
+from onphase.safety import Dose, caveats, check_blocks, load_limits
+from support.small import planned_blocks
 
 CAUTIOUS, INTERPOLATED = load_limits("cautious"), load_limits("interpolated")
 
@@ -21,17 +21,13 @@ def stimulator(interval_s=0.01, pause_s=0.01):
     )
 
 
-def plan_blocks(protocol, iaf_hz):
-    return Experiment(protocol).plan(iaf_hz)
-
-
 def check_plan(plan, limits, box):
     check_blocks([block.dose for block in plan], limits, box)
 
 
 def check(limits=CAUTIOUS, box=None, **block):
     protocol = load_protocol({"blocks": [block]})
-    check_plan(plan_blocks(protocol, 10.0), limits, box or stimulator())
+    check_plan(planned_blocks(protocol, 10.0), limits, box or stimulator())
 
 
 @pytest.mark.parametrize(("hz", "pulses"), [(10, 40), (10, 42), (20, 20), (1, 360), (25, 10)])
@@ -67,7 +63,7 @@ def test_below_the_table_its_lowest_entry_holds_and_above_it_nothing_is_safe(lim
 
 @pytest.mark.parametrize("iaf_hz", [6, 9.4, 9.6, 10, 10.1, 13])
 def test_only_the_interpolated_set_admits_all_of_fallers_protocol(iaf_hz):
-    plan = plan_blocks(load_protocol("alpha-sync"), iaf_hz)
+    plan = planned_blocks(load_protocol("alpha-sync"), iaf_hz)
     check_plan(plan, INTERPOLATED, stimulator())
     if 9.53 <= iaf_hz <= 10:
         check_plan(plan, CAUTIOUS, stimulator())
@@ -78,7 +74,8 @@ def test_only_the_interpolated_set_admits_all_of_fallers_protocol(iaf_hz):
 
 @pytest.mark.parametrize("name", protocol_names())
 def test_no_built_in_protocol_is_refused_before_calibration(name):
-    check_before_calibration(Experiment(load_protocol(name)), CAUTIOUS, stimulator())
+    plan = onphase.prepare(name, rig="sim-motor", settings={"rig.limits": "cautious"})
+    assert plan.limits.name == "cautious"
 
 
 THETA = {"frequency_hz": 5, "burst_pulses": 3, "pulses": 30, "pause_s": 8, "intensity_pct_mt": 80}
@@ -137,7 +134,7 @@ def test_a_condition_must_pass_after_any_other():
 def test_the_output_is_rounded_down():
     block = {"motor_threshold_pct": 49, "intensity_pct_mt": 120}
     assert (
-        plan_blocks(load_protocol({"blocks": [block]}), 10)[0].allowances[0].stimulus.output_pct
+        planned_blocks(load_protocol({"blocks": [block]}), 10)[0].allowances[0].stimulus.output_pct
         == 58
     )
 
@@ -169,7 +166,7 @@ def test_a_refusal_says_that_it_interpolated():
 
 
 def test_a_pass_by_interpolation_and_a_loosened_time_are_caveats():
-    doses = [plan_blocks(load_protocol("demo"), 11.0)[0].dose]
+    doses = [planned_blocks(load_protocol("demo"), 11.0)[0].dose]
     assert any("only by interpolating" in each for each in caveats(doses, INTERPOLATED))
     loose = CAUTIOUS.model_copy(update={"max_silence_s": 3.0})
     assert caveats([], loose) == [

@@ -10,7 +10,6 @@ import pytest
 import tomli_w
 
 import onphase
-from onphase.control import Controls
 from onphase.devices import (
     NoRhythmError,
     OnphaseError,
@@ -20,6 +19,7 @@ from onphase.devices import (
     UsageError,
     load_rig,
 )
+from support.remote import Remote, run_with
 from support.room import Hand, Room
 from support.small import armed_at, at_instants, at_times, build_rig, protocol, rig_table
 
@@ -39,7 +39,7 @@ def run(tmp_path_factory):
     def run(room, table, **arguments):
         out = tmp_path_factory.mktemp("run")
         arguments = {"operator": room.hand, "report": False, **arguments}
-        return onphase.run(table, rig=room.rig, out=out, **arguments)
+        return run_with(table, rig=room.rig, out=out, **arguments)
 
     return run
 
@@ -103,11 +103,9 @@ def test_a_hand_set_run_that_needs_no_further_hand_still_runs_on_yes(run):
 
 
 def test_after_a_pause_a_hand_set_stimulator_needs_a_real_answer(run):
-    room, controls = Room(Hand(present=False), hand_set=True), Controls()
-    watch = at_times((3, controls.pause), (4, controls.resume))
-    done = run(
-        room, blocks(TEN | {"trains": 2, "pause_s": 5}), controls=controls, watch=watch, **YES
-    )
+    room, remote = Room(Hand(present=False), hand_set=True), Remote()
+    watch = at_times((3, remote.pause), (4, remote.resume))
+    done = run(room, blocks(TEN | {"trains": 2, "pause_s": 5}), remote=remote, watch=watch, **YES)
     assert "did not confirm" in done.summary["reason"]
     assert len(room.truth.arming) == 2
 
@@ -166,9 +164,9 @@ def test_without_a_loopback_the_stimulators_count_shows_a_pulse_in_a_dry_run(run
 
 
 def test_a_stimulator_that_is_armed_on_its_panel_in_a_pause_is_disarmed_again(run):
-    room, controls = Room(), Controls()
-    watch = at_instants((3, controls.pause), (5, room.arm_on_panel), (9, controls.stop))
-    run(room, blocks(TEN | {"trains": 2, "pause_s": 5}), controls=controls, watch=watch, **YES)
+    room, remote = Room(), Remote()
+    watch = at_instants((3, remote.pause), (5, room.arm_on_panel), (9, remote.stop))
+    run(room, blocks(TEN | {"trains": 2, "pause_s": 5}), remote=remote, watch=watch, **YES)
     assert not armed_at(room.truth, 6)
 
 
@@ -226,28 +224,26 @@ def test_what_goes_beyond_the_limits_sources_runs_and_says_so(run):
 
 def test_a_refusal_says_how_it_rounded_and_what_would_pass(run):
     table = blocks({"pulses": 40, "frequency_hz": 10.4, "intensity_pct_mt": 120})
-    with pytest.raises(
-        SafetyError, match=r"10\.4 Hz was rounded up to 20 Hz.* 10 pulses.* at 10 Hz"
-    ):
+    with pytest.raises(SafetyError, match=r"10\.4 Hz was rounded up to 20 Hz.* blocks.pulses=10"):
         run(Room(settings={"limits": "cautious"}), table, **YES)
 
 
 @pytest.mark.parametrize("pause_ms", range(2000, 2620, 12))
 def test_a_pause_at_any_instant_of_arming_disarms(run, pause_ms):
-    room, controls, seen = Room(real=()), Controls(), []
+    room, remote, seen = Room(real=()), Remote(), []
 
     def look():
         seen.append((room.armed, room.rig.trigger.locked))
-        controls.stop()
+        remote.stop()
 
-    watch = at_instants((pause_ms / 1000, controls.pause), (pause_ms / 1000 + 1, look))
-    run(room, blocks(TEN), controls=controls, watch=watch)
+    watch = at_instants((pause_ms / 1000, remote.pause), (pause_ms / 1000 + 1, look))
+    run(room, blocks(TEN), remote=remote, watch=watch)
     assert seen == [(False, True)]
 
 
 def test_from_python_the_call_for_a_hand_reaches_the_screen_and_the_log(tmp_path, capsys):
     faults = [{"kind": "unplug", "device": "stimulator", "at_s": 3}]
-    done = onphase.run(protocol(), rig=rig_table(faults), out=tmp_path, report=False)
+    done = run_with(protocol(), rig=rig_table(faults), out=tmp_path, report=False)
     assert "BY HAND NOW" in capsys.readouterr().err
     assert "BY HAND NOW" in records(done, "told")[0]["text"]
 
@@ -255,7 +251,7 @@ def test_from_python_the_call_for_a_hand_reaches_the_screen_and_the_log(tmp_path
 def test_the_operator_given_to_a_run_hears_what_a_built_rig_says(tmp_path):
     faults = [{"kind": "unplug", "device": "stimulator", "at_s": 3}]
     rig, operator = Rig.build(load_rig(rig_table(faults))), ScriptedOperator()
-    onphase.run(protocol(), rig=rig, out=tmp_path, operator=operator, report=False)
+    run_with(protocol(), rig=rig, out=tmp_path, operator=operator, report=False)
     assert any("BY HAND NOW" in text for text in operator.heard)
 
 
@@ -340,9 +336,9 @@ def calibrated(tmp_path_factory):
         tmp_path_factory.mktemp("earlier"),
         protocol(kind="dry", timing="sync", trains=1),
     )
-    onphase.run(table, rig=rig_table(), out=folder / "P01", person="P01", report=False)
+    run_with(table, rig=rig_table(), out=folder / "P01", person="P01", report=False)
     none = {"simulation.person.alpha_strength": 0, "calibration.require_rhythm": False}
-    onphase.run(table, rig=rig_table(), out=folder / "flat", settings=none, report=False)
+    run_with(table, rig=rig_table(), out=folder / "flat", settings=none, report=False)
     shutil.copy(folder / "P01/calibration.npz", folder / "moved.npz")
     return folder
 
@@ -382,11 +378,9 @@ def test_a_frequency_that_was_not_measured_is_not_shown(cli, calibrated):
 
 
 def test_the_closing_summary_gives_the_intensity_and_the_share_not_delivered(run, cli):
-    controls = Controls()
-    watch = at_instants((3.05, controls.pause), (3.1, controls.resume))
-    done = run(
-        Room(real=()), blocks(TEN | {"intensity_pct_mt": 120}), controls=controls, watch=watch
-    )
+    remote = Remote()
+    watch = at_instants((3.05, remote.pause), (3.1, remote.resume))
+    done = run(Room(real=()), blocks(TEN | {"intensity_pct_mt": 120}), remote=remote, watch=watch)
     shown = " ".join(cli("repair", done.path).out.split())
     assert "Intensity 60 % output (120 % MT)" in shown
     assert "Not delivered 70 % of those asked for (7 cancelled)" in shown
@@ -412,7 +406,7 @@ def test_hardware_gets_a_fresh_seed_and_a_simulation_does_not(tmp_path, monkeypa
 
     def seed(name, rig):
         table = blocks({"kind": "dry"})
-        return onphase.run(table, rig=rig, out=tmp_path / name, report=False).summary["seed"]
+        return run_with(table, rig=rig, out=tmp_path / name, report=False).summary["seed"]
 
     rigs = [build_rig(), build_rig(), build_rig()]
     assert seed("simulated", rigs.pop()) == 0
@@ -424,9 +418,11 @@ def test_the_intent_is_on_disk_before_the_scan(run, monkeypatch):
     from onphase.recording._recorder import Recorder
 
     drained = []
-    monkeypatch.setattr(Recorder, "drain", lambda own: drained.append(own.records[-1]["record"]))
+    monkeypatch.setattr(
+        Recorder, "drain", lambda own: drained.append(type(own.entries[-1]).__name__)
+    )
     run(Room(real=()), blocks({"trains": 2, "pause_s": 1}))
-    assert drained == ["intent", "intent"]
+    assert drained == ["Intent", "Intent"]
 
 
 @pytest.mark.parametrize(
@@ -455,7 +451,7 @@ def test_a_stream_that_cannot_be_right_stops_the_run(run, spoil, reason):
 def damaged(tmp_path):
     def damaged(zeros):
         table = protocol(trains=10)
-        done = onphase.run(table, rig=rig_table(), out=tmp_path / "run", report=False)
+        done = run_with(table, rig=rig_table(), out=tmp_path / "run", report=False)
         data = bytearray((done.path / "session.xdf").read_bytes())
         at = data.index(done.recording().read(7000, 7001).tobytes())
         data[at : at + zeros] = bytes(zeros)
@@ -483,7 +479,7 @@ def test_repair_finds_the_log_beyond_the_damage_and_says_what_may_be_missing(dam
 
 
 def test_repair_notices_zeros_that_break_no_chunk(tmp_path):
-    done = onphase.run(protocol(), rig="sim", out=tmp_path, report=False)
+    done = run_with(protocol(), rig="sim", out=tmp_path, report=False)
     data = bytearray((tmp_path / "session.xdf").read_bytes())
     at = data.index(done.recording().read(1100, 1101).tobytes())
     data[at : at + 4000] = bytes(4000)
@@ -495,7 +491,7 @@ def test_repair_notices_zeros_that_break_no_chunk(tmp_path):
 
 @pytest.mark.parametrize("key", ["config", "target", "outcomes"])
 def test_a_summary_without_a_key_is_damage_that_repair_mends(cli, key):
-    done = onphase.run(protocol(trains=1), rig=rig_table(), out="run", report=False)
+    done = run_with(protocol(trains=1), rig=rig_table(), out="run", report=False)
     Path("run/summary.json").write_text(
         json.dumps({k: v for k, v in done.summary.items() if k != key})
     )

@@ -4,14 +4,14 @@ import dataclasses
 
 import pytest
 
-import onphase
-from onphase.control import Controls, SetIntensity
+from onphase.control import SetIntensity
 from onphase.devices import DeviceError, Pair, SafetyError, Train, UsageError
-from onphase.safety import Agreement, Allowance, Dose, Stimulus, load_limits
+from onphase.safety import Allowance, Dose, Stimulus, load_limits
 from safety.test_limits import CAUTIOUS, check, stimulator
 from safety.test_supervisor import PLACE, PULSE, on_bench
+from support.remote import Remote, run_with
 from support.room import Room
-from support.small import at_times, protocol
+from support.small import agreed, at_times, protocol
 
 PAIR = Stimulus("pulse", (0.0, 0.0025), 60, PLACE, conditioning_pct=40)
 SICI = {"conditioning_pct_mt": 80, "intensity_pct_mt": 120, "pair_interval_s": 0.0025, "trains": 2}
@@ -68,7 +68,6 @@ def test_no_triplet_follows_continuous_theta_burst_and_no_train_lacks_a_threshol
     dose.admit(0, [n / 5 + k / 50 for n in range(100) for k in range(3)], 40, 80)
     with pytest.raises(SafetyError, match="No burst may follow"):
         dose.admit(100, (0, 0.01, 0.02), 40, 80)
-    assert dataclasses.replace(PULSE, threshold_known=False).pct_mt is None
 
 
 @pytest.mark.parametrize(
@@ -85,7 +84,6 @@ def test_an_allowance_covers_no_stronger_first_pulse_and_no_other_kind():
     assert allowance.covers(PAIR.at_most(30))
     assert not allowance.covers(dataclasses.replace(PAIR, conditioning_pct=41))
     assert not allowance.covers(dataclasses.replace(PAIR, conditioning_pct=None))
-    assert not Allowance(PULSE, 1, 5).covers(dataclasses.replace(PULSE, threshold_known=False))
     with pytest.raises(UsageError, match="two pulses"):
         dataclasses.replace(PULSE, conditioning_pct=40)
 
@@ -96,7 +94,7 @@ def test_an_allowance_covers_no_stronger_first_pulse_and_no_other_kind():
 )
 @on_bench(**PAIRING)
 async def test_a_pair_that_reads_back_wrong_is_never_unlocked(bench, wanted, reads):
-    bench.supervisor.agree(Agreement([Allowance(wanted, 1, 5)], 1))
+    bench.supervisor.agree(agreed([Allowance(wanted, 1, 5)], 1))
     bench.misreport(pair=reads)
     with pytest.raises(DeviceError, match="would fire"):
         await bench.supervisor.arm(wanted)
@@ -105,7 +103,7 @@ async def test_a_pair_that_reads_back_wrong_is_never_unlocked(bench, wanted, rea
 
 @on_bench(**PAIRING)
 async def test_armed_for_a_pair_it_fires_neither_a_single_pulse_nor_two_edges(bench):
-    bench.supervisor.agree(Agreement([Allowance(each, 1, 5) for each in (PAIR, PULSE)], 2))
+    bench.supervisor.agree(agreed([Allowance(each, 1, 5) for each in (PAIR, PULSE)], 2))
     await bench.supervisor.arm(PAIR)
     for stimulus in (PULSE, PAIR):  # the bench makes an edge for each pulse
         with pytest.raises(SafetyError, match="does not match"):
@@ -134,7 +132,7 @@ def run_pairs(room, tmp_path, **given):
     conditions += [{"name": f"p{ms}", "pair_interval_s": ms / 1000} for ms in (2.5, 240)]
     table = protocol(pulses=1, trains=4, conditions=conditions, conditioning_pct_mt=80)
     table["blocks"][0] |= {"intensity_pct_mt": 120, "motor_threshold_pct": 50}
-    return onphase.run(table, rig=room.rig, out=tmp_path / "run", arm=True, report=False, **given)
+    return run_with(table, rig=room.rig, out=tmp_path / "run", arm=True, report=False, **given)
 
 
 @pytest.mark.parametrize("marked", ["both", "first", "second"])
@@ -169,9 +167,9 @@ def test_a_pair_that_never_comes_ends_the_run(tmp_path):
 
 def test_the_operator_lowers_both_pulses(tmp_path):
     room = Room(settings=PAIRING)
-    controls = Controls()
-    watch = at_times((1, lambda: controls._send(SetIntensity(60))))
-    run_pairs(room, tmp_path, controls=controls, watch=watch)
+    remote = Remote()
+    watch = at_times((1, lambda: remote.send(SetIntensity(60))))
+    run_pairs(room, tmp_path, remote=remote, watch=watch)
     assert [pulse.intensity_pct for pulse in room.pulses] == [30] * 5
 
 

@@ -16,9 +16,9 @@ from onphase.safety import (
     Stimulus,
     load_limits,
 )
-from support.small import armed_at, build_rig, truth_of
+from support.small import agreed, armed_at, build_rig, truth_of
 
-PLACE = Placement("F3", "active", False, 50)
+PLACE = Placement("F3", "active", False)
 PULSE = Stimulus("pulse", (0.0,), 60, PLACE)
 WEAKER = dataclasses.replace(PULSE, intensity_pct=50)
 TRAIN = dataclasses.replace(PULSE, offsets_s=tuple(n / 10 for n in range(20)))
@@ -32,7 +32,7 @@ class Bench:
         fresh = FreshData(lambda: self.rig.clock.now() - self.age_s, 0.1)
         self.supervisor = BenchSupervisor(self.rig, load_limits(), [fresh])
         kinds = [Allowance(each, 3, 0.0) for each in (PULSE, TRAIN, TOO_LONG)]
-        self.supervisor.agree(Agreement(kinds, 9))
+        self.supervisor.agree(agreed(kinds, 9))
         self.reported = []
         self.rig.context.operator.answer = True
         self.heard = self.rig.context.operator.heard
@@ -107,7 +107,7 @@ async def test_it_refuses_on_its_own(bench):
         {"intensity_pct": 61},
         {"offsets_s": (0.0, 0.2)},
         {"placement": dataclasses.replace(PLACE, site="Cz")},
-        {"placement": dataclasses.replace(PLACE, motor_threshold_pct=60)},
+        {"placement": dataclasses.replace(PLACE, coil="other")},
         {"kind": "sham", "placement": dataclasses.replace(PLACE, sham=True)},
     ],
     ids=str,
@@ -139,7 +139,7 @@ async def test_a_train_must_be_what_the_record_will_say(bench):
 @on_bench
 async def test_it_counts_the_trains_that_were_agreed(bench, each, in_all, fired):
     kinds = [Allowance(PULSE, each, 0.0, "high"), Allowance(WEAKER, each, 0.0, "low")]
-    bench.supervisor.agree(Agreement(kinds, in_all))
+    bench.supervisor.agree(agreed(kinds, in_all))
     await bench.supervisor.arm(WEAKER)
     await bench.fire(WEAKER, lead_s=0.0)  # refused as late, which spends nothing
     for _ in range(fired):
@@ -150,15 +150,14 @@ async def test_it_counts_the_trains_that_were_agreed(bench, each, in_all, fired)
 
 def test_a_weakened_train_is_taken_from_its_own_condition():
     kinds = [Allowance(PULSE, 1, 0.0, "high"), Allowance(WEAKER, 1, 0.0, "low")]
-    taken = [
-        Agreement(kinds, 2).take(Agreement(kinds, 2).find(WEAKER, name)) for name in ("high", "x")
-    ]
+    dose = agreed(kinds, 2)
+    taken = [Agreement(dose).take(Agreement(dose).find(WEAKER, name)) for name in ("high", "x")]
     assert [each.condition for each in taken] == ["high", "low"]
 
 
 @on_bench
 async def test_it_keeps_the_pause_that_was_agreed(bench):
-    bench.supervisor.agree(Agreement([Allowance(PULSE, 3, 4.0)], 3))
+    bench.supervisor.agree(agreed([Allowance(PULSE, 3, 4.0)], 3))
     await bench.supervisor.arm(PULSE)
     await bench.fire()
     with pytest.raises(SafetyError, match="shorter than the 4 s"):

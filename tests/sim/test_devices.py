@@ -236,7 +236,7 @@ def test_an_impossible_intensity_is_refused():
 
 def test_an_unknown_site_is_reported():
     async def scenario(rig):
-        rig.stimulator.note_placement(Placement("hot spot", "coil", False, 50))
+        rig.stimulator.note_placement(Placement("hot spot", "coil", False))
 
     rig = on_rig(scenario)[0]
     assert "no site 'hot spot'" in rig.context.operator.heard[0]
@@ -251,7 +251,7 @@ def truthful(folder):
         await rig.trigger.emit(train(rig, 3, 0.1))
         await rig.clock.sleep(100)
         await rig.trigger.emit(train(rig, 1, 0, dry=True))
-        rig.stimulator.note_placement(Placement("C3", "coil", True, 50))
+        rig.stimulator.note_placement(Placement("C3", "coil", True))
         await rig.clock.sleep(1)
         await rig.trigger.emit(train(rig, 1, 0))
 

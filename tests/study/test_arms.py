@@ -29,11 +29,11 @@ def lines_of(path):
 
 
 def test_blocks_are_balanced_and_every_order_is_as_likely():
-    arms = permuted_blocks(24_000, [4], random.Random(0))
+    arms = permuted_blocks(24_000, ["SYNC", "UNSYNC"], [4], random.Random(0))
     orders = Counter(tuple(arms[at : at + 4]) for at in range(0, len(arms), 4))
     assert orders.keys() == set(itertools.permutations(["SYNC", "UNSYNC"] * 2))
     assert stats.chisquare(list(orders.values())).pvalue > 0.01
-    mixed = permuted_blocks(1000, [4, 6], random.Random(0))
+    mixed = permuted_blocks(1000, ["SYNC", "UNSYNC"], [4, 6], random.Random(0))
     leads = list(itertools.accumulate(1 if arm == "SYNC" else -1 for arm in mixed))
     assert (max(map(abs, leads)), leads[-1]) == (3, 0)
 
@@ -139,7 +139,7 @@ def test_a_session_is_never_run_open_because_the_list_is_gone(copied, tmp_path):
     [
         ("study/arms.csv", {}, "inside the study's folder"),
         ("session.toml", {}, "should end in .csv"),
-        ("arms.csv", {"blocks": [3]}, "its size is even"),
+        ("arms.csv", {"blocks": [3]}, "a multiple of 2"),
         ("arms.csv", {"strata": ["a", "A"]}, "a name of its own"),
         ("arms.csv", {"strata": ["a", "b"]}, "before anybody is enrolled"),
     ],
@@ -191,7 +191,7 @@ def test_a_list_that_a_spreadsheet_has_saved_is_the_same_list(tmp_path):
     (tmp_path / "made.csv").write_text("place,arm,code\n1,SYNC,abc\n10,UNSYNC,def\n")
     (tmp_path / "saved.csv").write_text("Place;Arm;Code\n10,0;unsync;def\n1,0;sync;abc\n")
     made, saved = (read_allocation(tmp_path / f"{n}.csv", "P01", 0, "1") for n in ("made", "saved"))
-    assert (saved.arm, saved.seal) == ("sync", made.seal)
+    assert (saved.arms, saved.seal) == (("sync",), made.seal)
 
 
 def test_a_blinded_run_of_the_first_release_still_knows_its_table(tmp_path):

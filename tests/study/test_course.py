@@ -149,7 +149,8 @@ def test_on_hardware_a_query_is_asked_and_a_dry_run_is_no_session(tmp_path):
         give_for_real(study, "P02")
     assert give_for_real(study, arm=False)[0].path.name == "001-dry"
     run, heard = give_for_real(study)
-    assert heard[-1].startswith("P01: session 1.\nThe motor threshold is 50 % output")
+    assert heard[-1].startswith("P01: session 1.\n0 pulses were given earlier today.\n")
+    assert "The motor threshold is 50 % output: given by hand" in heard[-1]
     assert run.events[0].intensity_pct == 50
     run, heard = give_for_real(study, answer=False, confirmed=True)
     assert heard[-1] == "P01 has already had session 1 today. Have you checked that?"
@@ -182,7 +183,7 @@ def test_runs_from_outside_are_adopted_once_and_left_as_they_were(tmp_path):
     study = make_study(tmp_path, people=("P01", "P02"))
     outside = onphase.run(protocol(), rig=rig_table(), out=tmp_path / "run", report=False)
     before = {path: path.read_bytes() for path in outside.path.iterdir()}
-    assert study.adopt("P01", RELEASED_RUN).name == "001-session-01"
+    assert study.adopt("P01", RELEASED_RUN, extra=True).name == "001-extra"
     assert study.adopt("P01", outside.path) == study.adopt("p01", outside.path)
     with pytest.raises(SafetyError, match="already in the study, as a run of P01"):
         study.adopt("P02", outside.path)
@@ -191,9 +192,9 @@ def test_runs_from_outside_are_adopted_once_and_left_as_they_were(tmp_path):
     with pytest.raises(SafetyError, match="is simulated, and this study is of people"):
         make_study(tmp_path, real=True, name="real").adopt("P01", outside.path)
     own = person_status(study, date=None)
-    assert (own["sessions"], own["pulses"], own["next"]) == (2, 65, "session 3")
+    assert (own["sessions"], own["pulses"], own["next"]) == (1, 65, "session 2")
     assert own["pulses_today"] >= 60
-    shutil.rmtree(study.path / "people/P01/002-session-02")
+    shutil.rmtree(study.path / "people/P01/002-session-01")
     assert person_status(study, date=None)["pulses_today"] == own["pulses_today"]
     assert before == {path: path.read_bytes() for path in outside.path.iterdir()}
 
@@ -296,6 +297,7 @@ def test_what_scripts_read_of_a_study(cli, monkeypatch):
     keeps_promise("study skip", study("skip", "S", "P01", "--why", "Away."))
     run = cli("run", "--study", "S", "--person", "P01", "--json").json
     keeps_promise("run study", {"study": run["study"]})
+    keeps_promise("study merge", study("merge", "S"))
     keeps_promise("study status", study("status", "S"))
     keeps_promise("study methods", study("methods", "S"))
     keeps_promise("repair study", cli("repair", "S", "--json").json)

@@ -53,7 +53,7 @@ class Hand:
         room, last = self.room, question.splitlines()[-1]
         self.agreed.append((room.now(), question))
         if found := re.search(r"the (sham )?coil '(.+?)' over (\w+)", last):
-            room.world.placement = Placement(found[3], found[2], bool(found[1]), THRESHOLD_PCT)
+            room.world.placement = Placement(found[3], found[2], bool(found[1]))
         if found := re.match(r"Set .* to (\d+) %", last):
             room.panel.intensity_pct = int(found[1])
         if re.match(r"Arm .* at \d+ %", last):

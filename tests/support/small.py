@@ -3,7 +3,10 @@
 import asyncio
 import dataclasses
 
-from onphase.devices import Rig, ScriptedOperator, load_rig
+from onphase.devices import Rig, ScriptedOperator, StimulatorInfo, load_rig
+from onphase.experiment import Experiment, Protocol, load_protocol
+from onphase.plan import thresholds_of
+from onphase.safety import BlockDose, Threshold, Thresholds
 from onphase_sim._hardware.settings import AmplifierSettings
 from onphase_sim._world import World
 
@@ -32,6 +35,7 @@ def build_rig(faults=(), *, settings=None, seed=0, operator=None, reaches_person
     for role in {"amplifier", "trigger"} & set(real):
         getattr(rig, role).virtual_time = False
     if reaches_person or "stimulator" in real:
+        vars(rig.stimulator).setdefault("info", StimulatorInfo("Simulated stimulator"))
         opening = rig.stimulator._open
 
         async def open_as_hardware():
@@ -85,3 +89,17 @@ def at_times(*actions):
 def armed_at(truth, time_s):
     """Whether the simulated stimulator was armed just before that time."""
     return next((each.armed for each in reversed(truth.arming) if each.time_s < time_s), False)
+
+
+def planned_blocks(table, iaf_hz=10.0, **options):
+    """The blocks of a protocol for a person whose motor threshold is 50 %, unless it says."""
+    loaded = table if isinstance(table, Protocol) else load_protocol(table)
+    thresholds = thresholds_of(loaded, None, Threshold(50, "a test's"))
+    return Experiment(loaded, thresholds, **options).blocks(iaf_hz)
+
+
+def agreed(allowances, trains, threshold_pct=50):
+    """A block's dose, for the supervisor."""
+    threshold = Threshold(threshold_pct, "a test's")
+    places = {each.stimulus.placement: threshold for each in allowances}
+    return BlockDose(allowances, trains, Thresholds(places))

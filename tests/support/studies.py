@@ -5,10 +5,9 @@ from pathlib import Path
 
 import tomli_w
 
-import onphase
-from onphase.control import Controls
 from onphase.devices import ScriptedOperator
 from onphase.study import new_study
+from support.remote import Remote, run_with
 from support.small import build_rig, protocol, rig_table
 
 DAY = "2030-01-07"
@@ -37,7 +36,7 @@ def make_study(folder, table=None, *, real=False, people=("P01",), name="study",
 def give(study, person="P01", date=DAY, **options):
     """Run what comes next."""
     options.setdefault("operator", ScriptedOperator(True))
-    return onphase.run(study=study.path, person=person, date=date, report=False, **options)
+    return run_with(study=study.path, person=person, date=date, report=False, **options)
 
 
 def give_for_real(study, person="P01", answer=True, **options):
@@ -50,13 +49,13 @@ def give_for_real(study, person="P01", answer=True, **options):
 
 def interrupt(study, trains, **options):
     """Run what comes next, and stop it after some trains."""
-    controls = Controls()
+    remote = Remote()
 
     def watch(progress):
         if progress.trains_done >= trains:
-            controls.stop()
+            remote.stop()
 
-    return give(study, controls=controls, watch=watch, **options)
+    return give(study, remote=remote, watch=watch, **options)
 
 
 def crash(run, at_text):

@@ -281,15 +281,27 @@ def _assign(node: Any, keys: list[str], value: Any, dotted: str) -> None:
         node[find_key(node, key)] = copy.deepcopy(value)
 
 
-def parse_assignments(assignments: Iterable[str]) -> Table:
-    """Turn `KEY=VALUE` texts into a mapping. A value is TOML, or else plain text."""
-    values = {}
+def parse_assignments(assignments: Iterable[str], flags: Mapping[str, Any] | None = None) -> Table:
+    """Turn `KEY=VALUE` texts into a mapping. A value is TOML, or else plain text.
+
+    Args:
+        assignments: The texts.
+        flags: The keys that a command's other options have set.
+
+    Raises:
+        UsageError: A text has another form, or a key is given two values.
+    """
+    values = dict(flags or {})
     for assignment in assignments:
         key, equals, text = assignment.partition("=")
         if not equals or not key.strip():
             raise UsageError(f"'{assignment}' is not of the form KEY=VALUE.")
         try:
-            values[key.strip()] = tomllib.loads(f"value = {text}")["value"]
+            value = tomllib.loads(f"value = {text}")["value"]
         except tomllib.TOMLDecodeError:
-            values[key.strip()] = text.strip()
+            value = text.strip()
+        if (first := values.setdefault(find_key(values, key.strip()), value)) != value:
+            raise UsageError(
+                f"{key.strip()} is given twice, as {first} and as {value}.", "Keep one."
+            )
     return values

@@ -44,8 +44,7 @@ def command(
 
 def _installed() -> dict[str, Any]:
     from onphase._core.plugins import plugin_names
-    from onphase.control import load_protocol, protocol_names
-    from onphase.experiment import RULES
+    from onphase.experiment import RULES, load_protocol, protocol_names
 
     installed = {
         f"{kind}s": [{"name": n, "description": _describe(kind, n)} for n in plugin_names(kind)]

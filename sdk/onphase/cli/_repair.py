@@ -16,8 +16,9 @@ def command(
 
     What it replaces is kept, unchanged, in the subfolder `original`.
     """
-    from onphase import repair, repair_study
+    from onphase import repair
     from onphase.cli._summary import print_summary
+    from onphase.launch import repair_study
     from onphase.study import is_study
 
     if not is_study(run):

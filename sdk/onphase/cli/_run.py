@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from onphase.cli._common import DateOption, JsonFlag, SetOption
+from onphase.cli._common import DateOption, JsonFlag, SetOption, print_result
 from onphase.cli._diagnosis import TraceOption, TraceSamplesFlag, VerboseFlag
 
 
@@ -71,6 +71,19 @@ def command(
     person: Annotated[
         str | None, typer.Option(help="A code for the person, kept with the run.")
     ] = None,
+    somebody_else: Annotated[
+        bool,
+        typer.Option(
+            "--somebody-else", help="Today's earlier runs under this code were another person's."
+        ),
+    ] = False,
+    preview: Annotated[
+        bool, typer.Option("--preview", help="Print the plan, and do nothing else.")
+    ] = False,
+    plan: Annotated[
+        str | None,
+        typer.Option(metavar="DIGEST", help="Run only if the plan is still the one previewed."),
+    ] = None,
     study: Annotated[
         Path | None, typer.Option(help="Run what comes next for --person in this study.")
     ] = None,
@@ -84,14 +97,14 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     """Run a protocol on a rig, or on recorded EEG."""
-    from onphase import start
+    from onphase import RunRequest, prepare
     from onphase._core.settings import parse_assignments
     from onphase.cli._console import beside_run
     from onphase.cli._study import print_next
     from onphase.cli._summary import print_summary
     from onphase.cli._terminal import TerminalOperator, is_interactive
     from onphase.cli._watch import follow
-    from onphase.control import Controls
+    from onphase.launch import launch
 
     flags = {
         "blocks.target_phase_deg": target_phase,
@@ -103,30 +116,36 @@ def command(
         "calibration.duration_s": calibration,
     }
     settings = {key: value for key, value in flags.items() if value is not None}
+    request = RunRequest(
+        protocol,
+        rig=rig,
+        replay=replay,
+        settings=parse_assignments(assignments or [], settings),
+        person=person,
+        somebody_else=somebody_else,
+        motor_threshold=_number_or_folder(motor_threshold),
+        study=study,
+        date=date,
+        allocation=allocation,
+        arm=arm,
+        confirmed=yes,
+        plan_digest=plan,
+        out=out,
+        seed=seed,
+        realtime=realtime or console,
+        trace=trace,
+        trace_samples=trace_samples,
+    )
+    if preview:
+        shown = prepare(request)
+        print_result(shown.describe(), f"{shown}\nThe plan's digest is {shown.digest}.", as_json)
+        return
     operator = TerminalOperator()
     with contextlib.ExitStack() as stack:
         server = stack.enter_context(beside_run()) if console else None
         page_only = console and not is_interactive()
-        handle = start(
-            protocol,
-            rig=rig,
-            replay=replay,
-            out=out,
-            seed=seed,
-            settings=settings | parse_assignments(assignments or []),
-            realtime=realtime or console,
-            arm=arm,
-            confirmed=yes,
-            allocation=allocation,
-            person=person,
-            motor_threshold=_number_or_folder(motor_threshold),
-            operator=None if page_only else operator,
-            controls=Controls(),  # so that Ctrl-C ends the run, and leaves its summary to print
-            trace=trace,
-            trace_samples=trace_samples,
-            study=study,
-            date=date,
-        )
+        # Ctrl-C ends the run, and leaves its summary to print.
+        handle = launch(request, None if page_only else operator, passes_signals_on=False)
         if server:
             server.show(handle, only_operator=page_only)
         finished = follow(handle, operator)

@@ -1,7 +1,7 @@
 """`onphase study`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -144,12 +144,12 @@ def adopt(
     as_json: JsonFlag = False,
 ) -> None:
     """Copy runs that were made outside the study into it, as a person's steps and sessions."""
-    from onphase import finish_steps
+    from onphase.launch import finish_steps
     from onphase.study import StudyFolder, open_study
 
     study = open_study(folder)
     copies = [str(study.adopt(person, run, extra=extra)) for run in runs]
-    with StudyFolder(folder).holding(person) as held:
+    with StudyFolder(folder).locking(person) as held:
         finish_steps(held)
     lines = [
         f"{source} is in the study as {copy}" for source, copy in zip(runs, copies, strict=True)
@@ -164,7 +164,9 @@ def randomise(
     people: Annotated[int, typer.Option(help="The least number of places, in each stratum.")],
     blocks: Annotated[
         list[int] | None,
-        typer.Option("--block", metavar="SIZE", help="May be repeated.  [default: 4 and 6]"),
+        typer.Option(
+            "--block", metavar="SIZE", help="May be repeated.  [default: 2 and 3 times the orders]"
+        ),
     ] = None,
     strata: Annotated[
         list[str] | None, typer.Option("--stratum", metavar="NAME", help="May be repeated.")
@@ -174,13 +176,28 @@ def randomise(
     ] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Make the list of arms, SYNC and UNSYNC in permuted blocks, and so blind the sessions."""
+    """Make the list of arms, or of their orders, in permuted blocks, and so blind the sessions."""
     from onphase.study import open_study
 
-    sizes: dict[str, Any] = {"blocks": blocks} if blocks else {}
-    open_study(folder).randomise(out, people, strata=strata or [], seed=seed, **sizes)
+    visible = open_study(folder).randomise(
+        out, people, blocks=blocks or None, strata=strata or [], seed=seed
+    )
     text = f"Wrote {out}. It is the only record of the arms, so keep a copy of it somewhere safe."
-    print_result({"path": str(out)}, text, as_json)
+    if visible:
+        text += (
+            f"\nThe arms differ in {', '.join(visible)}. That cannot be hidden: the operator sees "
+            "it, and each run's folder has it."
+        )
+    print_result({"path": str(out), "visible": visible}, text, as_json)
+
+
+@command.command()
+def merge(folder: _Folder, as_json: JsonFlag = False) -> None:
+    """Merge the conflicting copies that a synced drive has left. Nothing is deleted."""
+    from onphase.study import open_study
+
+    done = open_study(folder).merge()
+    print_result({"merged": done}, "\n".join(done) or "There is nothing to merge.", as_json)
 
 
 @command.command()

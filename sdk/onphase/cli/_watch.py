@@ -2,7 +2,7 @@
 
 from onphase.cli._common import progress_bar
 from onphase.cli._terminal import TerminalOperator, is_interactive
-from onphase.control import Commanded, Ended, Note, Progress, Record, RunHandle, wait_watching
+from onphase.control import Commanded, Ended, Note, Progress, Record, RunHandle
 from onphase.recording import Run
 
 _BAR_STEP = 0.005
@@ -23,7 +23,7 @@ def _follow_simulation(handle: RunHandle) -> Run:
                 shown = record.fraction_done
                 advance(shown, 1.0)
 
-        return wait_watching(handle, show)
+        return handle.wait(show)
 
 
 def _follow_live(handle: RunHandle, operator: TerminalOperator) -> Run:
@@ -43,6 +43,6 @@ def _follow_live(handle: RunHandle, operator: TerminalOperator) -> Run:
 
         operator.steer(handle.send, view.say)
         try:
-            return wait_watching(handle, show)
+            return handle.wait(show)
         finally:
             operator.steer(None, None)

@@ -6,19 +6,16 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from onphase import RunRequest, prepare
 from onphase._core.errors import UsageError
 from onphase._core.plugins import plugin_names
 from onphase.console._folders import RUNS_FOLDER, Folders
-from onphase.console._preview import describe_dose
-from onphase.devices import load_rig
+from onphase.devices import is_hardware, load_rig
 from onphase.experiment import (
     Protocol,
     load_protocol,
     protocol_names,
-    read_allocation,
-    stored_threshold,
 )
-from onphase.study import is_hardware
 
 _CHECK_S = 600.0
 _FIRST_PROTOCOL = "mu-phase"
@@ -47,6 +44,20 @@ class Form(BaseModel):
     target_phase_deg: float | None = None
     trains: int | None = Field(default=None, le=100_000)
     calibration_s: float | None = None
+    somebody_else: bool = False
+    digest: str | None = None
+    """That of the plan which the page showed for these settings. A start needs it."""
+
+    def options(self) -> dict[str, Any]:
+        """The fields of a `RunRequest` that it gives, in a study or not."""
+        return {
+            "settings": self.settings(),
+            "person": self.person.strip() or None,
+            "somebody_else": self.somebody_else,
+            "arm": self.arm,
+            "plan_digest": self.digest,
+            "realtime": True,
+        }
 
     def settings(self) -> dict[str, Any]:
         """As dotted keys of the protocol."""
@@ -90,46 +101,25 @@ class Choices:
             "blinded": self._allocation is not None,
         }
 
-    def preview(self, form: Form) -> dict[str, Any]:
-        """The dose and the duration.
+    def request(self, form: Form) -> RunRequest:
+        """What the form asks for.
 
         Raises:
-            OnphaseError: The run would be refused.
+            UsageError: It names what is not offered.
         """
-        protocol = self._protocol(form, form.settings())
-        rig = load_rig(form.rig)
-        person = form.person.strip()
-        doubts: list[str] = []
-        if hunt := self._threshold_folder(form):
-            found_pct, doubts = stored_threshold(hunt, protocol, rig, person)
-            dosed = form.model_copy(update={"motor_threshold_pct": found_pct})
-            protocol = self._protocol(form, dosed.settings())
-        if self._allocation:
-            if not person:
-                raise UsageError("A blinded run needs a person, to look up in the allocation file.")
-            read_allocation(self._allocation, person)
-        return describe_dose(protocol, rig, form.arm, doubts)
-
-    def run_arguments(self, form: Form) -> dict[str, Any]:
-        """The arguments of `onphase.start` for the run."""
         self._require_offered(form)
-        return {
-            "protocol": form.protocol,
-            "rig": form.rig,
-            "settings": form.settings(),
-            "person": form.person.strip() or None,
-            "motor_threshold": self._threshold_folder(form),
-            "arm": form.arm,
-            "allocation": self._allocation,
-        }
+        return RunRequest(
+            form.protocol,
+            rig=form.rig,
+            motor_threshold=self._threshold_folder(form),
+            allocation=self._allocation,
+            **form.options(),
+        )
 
-    def check_arguments(self, form: Form) -> dict[str, Any]:
-        """The arguments of `onphase.start` for the signal check."""
-        return signal_check_of(self._protocol(form, {})) | {"rig": form.rig}
-
-    def _protocol(self, form: Form, settings: dict[str, Any]) -> Protocol:
+    def check_request(self, form: Form) -> RunRequest:
+        """The signal check for the form's protocol and rig."""
         self._require_offered(form)
-        return load_protocol(form.protocol, settings)
+        return signal_check_of(load_protocol(form.protocol), rig=form.rig)
 
     def _require_offered(self, form: Form) -> None:
         if form.rig not in self._rigs or form.protocol not in self._protocols:
@@ -148,8 +138,17 @@ class Choices:
         return self.folders.find(form.threshold_run)
 
 
-def signal_check_of(protocol: Protocol) -> dict[str, Any]:
-    """Arguments of `onphase.start` for a rest that follows this protocol's target signal."""
+def signal_check_of(protocol: Protocol, **options: Any) -> RunRequest:
+    """A rest that follows this protocol's target signal, with these other fields."""
     targeting = protocol.targeting.model_dump(mode="json", exclude_unset=True)
     rest = {"base": "rest", "targeting": targeting, "calibration": {"duration_s": _CHECK_S}}
-    return {"protocol": rest, "report": False}
+    return RunRequest(rest, realtime=True, report=False, **options)
+
+
+def preview(request: RunRequest) -> dict[str, Any]:
+    """The plan that a request comes to, as the page shows it.
+
+    Raises:
+        OnphaseError: The run would be refused.
+    """
+    return prepare(request).describe()

@@ -1,7 +1,7 @@
 """The console's state: its one run, its tabs, which of them is in control, and what they ask."""
 
 import asyncio
-import functools
+import dataclasses
 import shutil
 import sys
 import tempfile
@@ -13,8 +13,9 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from onphase import RunRequest
 from onphase._core.errors import OnphaseError, UsageError
-from onphase.console._choices import Choices, Form
+from onphase.console._choices import Choices, Form, preview
 from onphase.console._folders import Folders
 from onphase.console._link import explain
 from onphase.console._pipe import Beat, Closed, Pipe
@@ -169,8 +170,7 @@ class Hub:
                 self._spawn(self._answer(tab, "summary", lambda: self._summary(key)))
             case {"do": "preview", "form": given} if choices := self._choices:
                 form = Form.model_validate(given)
-                preview = functools.partial(choices.preview, form)
-                self._spawn(self._answer(tab, "preview", preview))
+                self._spawn(self._answer(tab, "preview", lambda: preview(choices.request(form))))
             case _ if tab is not self.in_control:
                 raise UsageError("This page is not in control.", "It can only stop the run.")
             case {"do": "start" | "check" as what, "form": given} if self._choices:
@@ -198,17 +198,19 @@ class Hub:
         under_way = self.view and not self.view.is_over and not self.view.is_check
         if under_way or (self._starting and not self._starting.done()):
             raise UsageError("A run is under way.", "Stop it first.")
-        arguments = choices.check_arguments(form) if is_check else choices.run_arguments(form)
+        request = choices.check_request(form) if is_check else choices.request(form)
+        if not (is_check or request.plan_digest):
+            raise UsageError("No plan has been shown for these settings.", "Wait for the preview.")
         self._send(Stop("The signal check is over."))
-        self._starting = self._spawn(self._launch(arguments, is_check))
+        self._starting = self._spawn(self._launch(request, is_check))
 
-    async def _launch(self, arguments: dict[str, Any], is_check: bool) -> None:
+    async def _launch(self, request: RunRequest, is_check: bool) -> None:
         if self._cleaning_up:  # The last run must have closed its devices.
             await asyncio.shield(self._cleaning_up)
         scratch = Path(tempfile.mkdtemp(prefix="onphase-check-")) if is_check else None
         pipe, child = Pipe.to_child([sys.executable, "-P", "-m", "onphase.console._runner"])
         end = self.attach(pipe, is_check)
-        end.send(arguments | {"out": scratch})
+        end.send(dataclasses.replace(request, out=scratch))
 
         async def clean_up() -> None:
             await end.gone.wait()

@@ -2,23 +2,22 @@
 
 import contextlib
 
-import onphase
 from onphase._core.errors import OnphaseError
 from onphase.console._link import Link, explain
 from onphase.console._pipe import Closed, Pipe
-from onphase.control import Controls
+from onphase.launch import launch
 
 _LAST_RECORDS_S = 10.0
 
 
 def main() -> None:
-    """Take the arguments of `onphase.start` from the server, and run."""
+    """Take a `RunRequest` from the server, and run."""
     pipe = Pipe.to_parent()
-    arguments = pipe.receive()
-    if arguments is None:
+    request = pipe.receive()
+    if request is None:
         return
     try:
-        handle = onphase.start(**arguments, realtime=True, controls=Controls())
+        handle = launch(request, passes_signals_on=False)
     except (OnphaseError, OSError) as error:
         pipe.send(Closed(explain(error)))
         return

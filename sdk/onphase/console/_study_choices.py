@@ -3,19 +3,16 @@
 from pathlib import Path
 from typing import Any
 
+from onphase import RunRequest
 from onphase._core.errors import OnphaseError, UsageError
 from onphase._core.platform import shell_word
 from onphase.console._choices import Form, signal_check_of
 from onphase.console._folders import Folders
 from onphase.console._link import explain
-from onphase.console._preview import describe_dose
+from onphase.devices import is_hardware
 from onphase.experiment import load_protocol
-from onphase.safety import DoseHistory
 from onphase.study import (
-    Booking,
     StudyFolder,
-    describe_person,
-    is_hardware,
     open_study,
     people_rows,
     status_headline,
@@ -58,47 +55,24 @@ class StudyChoices:
             }
         return {"rigs": self._rigs, "protocols": [], "blinded": False, "study": study}
 
-    def preview(self, form: Form) -> dict[str, Any]:
-        """What is next for the person, with its dose and its duration.
+    def request(self, form: Form) -> RunRequest:
+        """The person's next run.
 
         Raises:
-            OnphaseError: The run would be refused.
+            OnphaseError: No person is chosen, or the form has what a study does not take.
         """
-        study = self._checked_study(form)
-        person = study.person(form.person)
-        booking = Booking(study, person, None, None)
-        rig = booking.rig(None, {})
-        booking.require_same_kind(rig)
-        protocol = load_protocol(booking.protocol, booking.protocol_settings(form.settings()))
-        protocol = booking.fit(protocol, rig, form.arm)
-        status = describe_person(person, study.settings, study.time_of(None))
-        if status["running"]:
-            raise UsageError(f"A run or another command is under way for {person.id}.")
-        history = DoseHistory(status["pulses_today"], max_pulses=study.settings.max_pulses_per_day)
-        dose = describe_dose(protocol, rig, form.arm, booking.doubts, history)
-        heading = f"{person.id}: {status['next']}, after {status['pulses_today']} pulses today."
-        return dose | {"lines": [heading, *dose["lines"]]}
-
-    def run_arguments(self, form: Form) -> dict[str, Any]:
-        """The arguments of `onphase.start` for the person's next run."""
         self._checked_study(form)
-        return {
-            "study": self._path,
-            "person": form.person,
-            "settings": form.settings(),
-            "arm": form.arm,
-            "allocation": self._allocation,
-        }
+        return RunRequest(study=self._path, allocation=self._allocation, **form.options())
 
-    def check_arguments(self, form: Form) -> dict[str, Any]:
-        """The arguments of `onphase.start` for the signal check, which is no run of the study."""
+    def check_request(self, form: Form) -> RunRequest:
+        """The signal check, which is no run of the study."""
         study = StudyFolder(self._path)
         own_settings, rig_settings = study.run_settings()
-        session = load_protocol(study.locate(study.settings.protocol), own_settings)
-        return signal_check_of(session) | {
-            "rig": study.locate(study.settings.rig),
-            "settings": {f"rig.{key}": value for key, value in rig_settings.items()},
-        }
+        return signal_check_of(
+            load_protocol(study.locate(study.settings.protocol), own_settings),
+            rig=study.locate(study.settings.rig),
+            settings={f"rig.{key}": value for key, value in rig_settings.items()},
+        )
 
     def _checked_study(self, form: Form) -> StudyFolder:
         study = StudyFolder(self._path)

@@ -34,10 +34,12 @@ from ._navigator import (
     ThreadedNavigator,
 )
 from ._rig import Rig
+from ._rig import is_hardware as is_hardware
+from ._rig import reaches_person as reaches_person
+from ._rig import simulated_roles as simulated_roles
 from ._rig_config import PATH_KEYS as PATH_KEYS
 from ._rig_config import ROLES as ROLES
 from ._rig_config import RigConfig, load_rig
-from ._rig_config import doubts_about_rig as doubts_about_rig
 from ._serial_port import SerialPort
 from ._sockets import TcpPort, UdpPort
 from ._stimulator import Pair, Placement, Stimulator, StimulatorInfo, StimulatorStatus
@@ -137,3 +139,4 @@ __all__ = [
     "tracing",
     "whole_percent",
 ]
+from ._rig_config import warnings_about_rig as warnings_about_rig

@@ -148,3 +148,23 @@ def _as_second(info: AmplifierInfo, first: AmplifierInfo) -> AmplifierInfo:
         for name in info.channels
     )
     return dataclasses.replace(info, channels=names, kinds=kinds)
+
+
+def simulated_roles(rig: Rig) -> list[str]:
+    """The roles of a rig's devices that are simulated or replayed. Opening it may show more."""
+    roles = [role for role in rig.config.roles if getattr(rig, role).simulated]
+    info = getattr(rig.stimulator, "info", None)  # most drivers set it as they open
+    if info is None:
+        return roles
+    others = [role for role in roles if role != "stimulator"]
+    return others if info.reaches_person else [*others, "stimulator"]
+
+
+def reaches_person(rig: Rig) -> bool:
+    """Whether a rig is hardware: its trigger moves a real line, or its stimulator is real."""
+    return not {"stimulator", "trigger"} <= set(simulated_roles(rig))
+
+
+def is_hardware(config: RigConfig) -> bool:
+    """Whether the rig that a file describes reaches a person. No device is opened."""
+    return reaches_person(Rig.build(config))

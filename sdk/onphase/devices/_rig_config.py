@@ -108,7 +108,7 @@ class RigConfig(Settings):
     """The simulated person, room and faults, for simulated devices."""
 
     _file: Path | None = PrivateAttr(default=None)
-    _doubts: list[str] = PrivateAttr(default_factory=list)
+    _warnings: list[str] = PrivateAttr(default_factory=list)
 
     @property
     def folder(self) -> Path:
@@ -158,8 +158,8 @@ def load_rig(
         InputError: The file cannot be read.
     """
     file = None if isinstance(rig, Mapping) else _rig_file(rig, Path())
-    doubts = hidden_files(rig, Path(), plugin_names("rig"), "rig")
-    table = _resolve(rig, Path(), doubts, depth=0)
+    warnings = hidden_files(rig, Path(), plugin_names("rig"), "rig")
+    table = _resolve(rig, Path(), warnings, depth=0)
     for dotted, value in (settings or {}).items():
         role, _, key = dotted.lower().partition(".")
         if role in (*ROLES, *OPTIONAL_ROLES) and key == "driver":
@@ -169,13 +169,13 @@ def load_rig(
     name = table.get("name", "rig")
     config = parse_settings(RigConfig, table, file or f"rig '{name}'")
     config._file = file
-    config._doubts = doubts
+    config._warnings = warnings
     return config
 
 
-def doubts_about_rig(config: RigConfig) -> list[str]:
+def warnings_about_rig(config: RigConfig) -> list[str]:
     """Sentences on each built-in name in the rig that hides a file of the user's."""
-    return config._doubts
+    return config._warnings
 
 
 def _rig_file(rig: str | Path, folder: Path) -> Path | None:
@@ -183,7 +183,7 @@ def _rig_file(rig: str | Path, folder: Path) -> Path | None:
 
 
 def _resolve(
-    rig: str | Path | Mapping[str, Any], folder: Path, doubts: list[str], depth: int
+    rig: str | Path | Mapping[str, Any], folder: Path, warnings: list[str], depth: int
 ) -> Table:
     if depth > 8:
         raise InputError(f"The rig '{rig}' is its own base.")
@@ -201,8 +201,8 @@ def _resolve(
         anchor_paths(table, PATH_KEYS, folder)
     if base is None:
         return table
-    doubts += hidden_files(base, folder, plugin_names("rig"), "rig", besides=file)
-    return _extend(_resolve(str(base), folder, doubts, depth + 1), table)
+    warnings += hidden_files(base, folder, plugin_names("rig"), "rig", besides=file)
+    return _extend(_resolve(str(base), folder, warnings, depth + 1), table)
 
 
 def _extend(base: Table, changes: Table) -> Table:

@@ -68,8 +68,6 @@ class Placement:
     """The coil's name."""
     sham: bool
     """Whether it is a sham coil."""
-    motor_threshold_pct: float
-    """The person's motor threshold with this coil, in percent of the maximum output."""
 
 
 class Stimulator(Device):

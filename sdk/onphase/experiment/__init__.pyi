@@ -1,10 +1,22 @@
-from ._blinding import ARMS as ARMS
-from ._blinding import Allocation as Allocation
+from ._allocation import ARMS as ARMS
+from ._allocation import KEY_FILE as KEY_FILE
+from ._allocation import Allocation as Allocation
+from ._allocation import arm_title as arm_title
+from ._allocation import digest_of as digest_of
+from ._allocation import keyed_digest as keyed_digest
+from ._allocation import read_allocation as read_allocation
+from ._allocation import require_same_line as require_same_line
+from ._allocation import require_targets as require_targets
+from ._allocation import seal_of as seal_of
+from ._blinding import Aims as Aims
 from ._blinding import conceal as conceal
-from ._blinding import read_allocation as read_allocation
-from ._blinding import require_same_line as require_same_line
+from ._blinding import default_arms as default_arms
+from ._blinding import hidden_aims as hidden_aims
 from ._blinding import reveal as reveal
-from ._blinding import seal_of as seal_of
+from ._blinding import visible_differences as visible_differences
+from ._experiment import Experiment as Experiment
+from ._experiment import OwnParts as OwnParts
+from ._experiment import PlannedBlock as PlannedBlock
 from ._measure import MAX_VALUES as MAX_VALUES
 from ._measure import Epoch, Measure
 from ._measure import checked_values as checked_values
@@ -16,30 +28,33 @@ from ._motor.sweep import LEAST_RATE_HZ as LEAST_RATE_HZ
 from ._motor.sweep import Mep as Mep
 from ._motor.sweep import MepSettings as MepSettings
 from ._motor.sweep import read_sweep as read_sweep
+from ._motor.threshold import criterion_of as criterion_of
 from ._motor.threshold import describe_threshold as describe_threshold
-from ._motor.threshold import stored_threshold as stored_threshold
+from ._motor.threshold import muscle_of as muscle_of
+from ._overrides import overrides_in as overrides_in
+from ._overrides import require_effect as require_effect
 from ._parts import OwnCodeError as OwnCodeError
 from ._parts import blame as blame
-from ._plan import Experiment as Experiment
-from ._plan import OwnParts as OwnParts
-from ._plan import PlannedBlock as PlannedBlock
-from ._plausibility import doubts_about as doubts_about
-from ._plausibility import require_motor_thresholds as require_motor_thresholds
 from ._plausibility import require_plausible_dose as require_plausible_dose
+from ._plausibility import warnings_about as warnings_about
 from ._policy import BlockPlan, Policy
 from ._policy import Shuffled as Shuffled
 from ._policy import random_target_deg as random_target_deg
 from ._policy import trial_counts as trial_counts
-from ._protocol import PATH_KEYS as PATH_KEYS
-from ._protocol import Protocol as Protocol
-from ._protocol import ProtocolBlock as ProtocolBlock
+from ._protocol import Protocol, ProtocolBlock
 from ._protocol import Scanning as Scanning
-from ._protocol import doubts_about_files as doubts_about_files
-from ._protocol import load_protocol as load_protocol
-from ._protocol import protocol_names as protocol_names
-from ._protocol import protocol_table as protocol_table
-from ._protocol import split_settings as split_settings
+from ._protocol import TrialSettings as TrialSettings
+from ._protocol import each_trial as each_trial
+from ._protocol import fires as fires
+from ._protocol import placement_of as placement_of
 from ._protocol import trial_settings as trial_settings
+from ._protocol import with_changes as with_changes
+from ._protocol_files import PATH_KEYS as PATH_KEYS
+from ._protocol_files import load_protocol, protocol_names
+from ._protocol_files import protocol_table as protocol_table
+from ._protocol_files import split_settings as split_settings
+from ._protocol_files import warnings_about_files as warnings_about_files
+from ._protocol_files import with_weights as with_weights
 from ._rule import Fire, Rest, Rule, Scan, Wait
 from ._rule import NotReadyError as NotReadyError
 from ._rule import ScanState as ScanState
@@ -49,6 +64,7 @@ from ._rules import RULES as RULES
 from ._rules.timing import OPEN_LOOP_LEAD_S as OPEN_LOOP_LEAD_S
 from ._rules.timing import OnPhase as OnPhase
 from ._rules.timing import OpenLoop as OpenLoop
+from ._rules.timing import is_timing_rule as is_timing_rule
 from ._signals import Signals as Signals
 from ._trial import AmplitudeWindow as AmplitudeWindow
 from ._trial import Envelope, Trial, TrialResult
@@ -61,10 +77,14 @@ __all__ = [
     "Fire",
     "Measure",
     "Policy",
+    "Protocol",
+    "ProtocolBlock",
     "Rest",
     "Rule",
     "Scan",
     "Trial",
     "TrialResult",
     "Wait",
+    "load_protocol",
+    "protocol_names",
 ]

@@ -1,210 +1,131 @@
-"""Blinded runs: the arm comes from an allocation file, and nothing of it is stored."""
+"""Arms as sets of settings, and hiding in a run's folder what differs between them.
 
+Only the timing and the target can be hidden. Whatever else differs, such as the coil or the dose,
+the operator must see, and the folder then has it too.
+"""
+
+import copy
 import dataclasses
-import hashlib
-import json
-import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from onphase._core.errors import InputError, UsageError
+from onphase._core.errors import UsageError
+from onphase._core.settings import Table, flatten_table
+from onphase.experiment._allocation import ARMS, KEY_FILE, require_same_line
 from onphase.experiment._policy import random_target_deg
-from onphase.experiment._protocol import Protocol, ProtocolBlock
-from onphase.recording import Event, Row, Run, read_table
+from onphase.experiment._protocol import Protocol
+from onphase.recording import Event, Run, trial_key
 
-ARMS = ("sync", "unsync")
+Aims = dict[str, dict[str, Any]]
+"""The timing and the target of blocks and conditions, by `trial_key`."""
 
-_TARGET = "target_phase_deg"
+_AIM = ("timing", "target_phase_deg")
 _HIDDEN = {"timing": "blinded", "target_phase_deg": None}
 
 
-@dataclass(frozen=True)
-class Allocation:
-    """One person's arm.
+def default_arms(protocol: Protocol, target_phase_deg: float) -> dict[str, Table]:
+    """SYNC and UNSYNC, as settings of each of the protocol's trials that has either timing.
 
-    Attributes:
-        arm: `sync` or `unsync`.
-        target_phase_deg: Where SYNC aims.
-        record: What the run's folder may hold, with a digest that ties it to the person's line.
-        seal: What `seal_of` gives for that line.
+    Raises:
+        UsageError: It has none, or a condition has an aim of its own.
     """
-
-    arm: str
-    target_phase_deg: float
-    record: Mapping[str, Any]
-    seal: str = ""
-
-    def apply(self, protocol: Protocol) -> Protocol:
-        """The protocol with this arm in each of its SYNC or UNSYNC blocks."""
-        if not any(block.timing in ARMS for block in protocol.blocks):
-            raise UsageError(
-                f"The protocol '{protocol.name}' has no SYNC or UNSYNC block to blind."
-            )
-        blocks = tuple(self._apply_to_block(block) for block in protocol.blocks)
-        return protocol.model_copy(update={"blocks": blocks})
-
-    def _apply_to_block(self, block: ProtocolBlock) -> ProtocolBlock:
-        own = (block.timing, block.target_phase_deg)
-        for each in block.conditions:
-            if each.timing in ARMS and (each.timing, each.target_phase_deg) != own:
+    prefixes = []
+    for number, block in enumerate(protocol.blocks, 1):
+        prefixes += [f"blocks.{number}"] if block.timing in ARMS else []
+        for at, each in enumerate(block.conditions, 1):
+            if each.timing not in ARMS:
+                continue
+            if (each.timing, each.target_phase_deg) != (block.timing, block.target_phase_deg):
                 raise UsageError(
                     f"The condition '{each.name}' has a timing or a target of its own, so the "
                     "allocation cannot give it the person's."
                 )
-        if block.timing not in ARMS:
-            return block
-        arm = {"timing": self.arm, "target_phase_deg": self.target_phase_deg}
-        conditions = tuple(
-            each.model_copy(update=arm) if each.timing in ARMS else each
-            for each in block.conditions
-        )
-        return block.model_copy(update={**arm, "conditions": conditions})
-
-
-def read_allocation(
-    path: Path, person: str, target_phase_deg: float | None = None, place: str | None = None
-) -> Allocation:
-    """One line of a table of arms. No other line is looked at, so the others may be unfinished.
-
-    Args:
-        path: A table with the columns `person`, `arm` and `target_phase_deg`.
-        person: Whose line is wanted.
-        target_phase_deg: The target if the line has none. With it, that column may be absent.
-        place: The person's place in a randomised list, which has that column instead of `person`.
-
-    Raises:
-        InputError: The line is missing, is there twice, or is not complete.
-    """
-    column = "place" if place else "person"
-    key = (place or person).casefold()
-    required = [column, "arm", *([_TARGET] if target_phase_deg is None else [])]
-    rows = read_table(path, required)
-    # A spreadsheet may write a whole number with decimals.
-    spellings = re.compile(re.escape(key) + (r"([.,]0+)?" if key.isdecimal() else ""))
-    own = [row for row in rows if spellings.fullmatch(row.cells.get(column, "").casefold())]
-    if not own:
-        raise InputError(f"{path} has no {column} '{place or person}'.")
-    if len(own) > 1:
-        raise own[1].error(f"'{own[1].text(column)}' is there twice")
-    columns = {name for row in rows for name in row.cells}
-    if _TARGET not in columns and any("phase" in name or "target" in name for name in columns):
-        raise InputError(f"In {path}, the column of target phases must be named {_TARGET}.")
-    arm, target_deg = _entry(own[0], target_phase_deg)
-    seal = seal_of(key, arm, own[0].cells.get("code", ""))
-    line = [person.casefold(), seal, target_deg if arm == "sync" else None]
-    record = {
-        "rows": len(rows),
-        "digest": _digest(line),
-        "digest_of": "line",
-        "place": place,
-        _TARGET: target_phase_deg,
-        "blinded": True,
+            prefixes.append(f"blocks.{number}.conditions.{at}")
+    if not prefixes:
+        raise UsageError(f"The protocol '{protocol.name}' has no SYNC or UNSYNC block to blind.")
+    return {
+        arm: {
+            f"{prefix}.{key}": value
+            for prefix in prefixes
+            for key, value in zip(_AIM, (arm, target_phase_deg), strict=True)
+        }
+        for arm in ARMS
     }
-    return Allocation(arm, target_deg, record, seal)
 
 
-def seal_of(key: str, arm: str, code: str) -> str:
-    """A digest of a line, by which it can be known again. A long random code hides its arm."""
-    return _digest([key.casefold(), arm.casefold(), code.casefold()])
+def hidden_aims(protocols: Mapping[str, Protocol]) -> dict[str, Aims]:
+    """For each arm, those of its aims that differ from another arm's and can be hidden."""
+    aims = {
+        arm: {
+            key: {name: table[name] for name in _AIM} for key, table in _tables(each.model_dump())
+        }
+        for arm, each in protocols.items()
+    }
+    first, *others = aims.values()
+    hidden = [
+        key
+        for key, aim in first.items()
+        if all(own.get(key, {}).get("timing") in ARMS for own in aims.values())
+        and any(own[key] != aim for own in others)
+    ]
+    return {arm: {key: own[key] for key in hidden} for arm, own in aims.items()}
 
 
-def _digest(value: object) -> str:
-    return hashlib.sha256(json.dumps(value).encode()).hexdigest()
+def visible_differences(protocols: Mapping[str, Protocol]) -> list[str]:
+    """The dotted keys in which the arms differ, and which the operator will see."""
+    hidden = next(iter(hidden_aims(protocols).values()))
+    flat = [flatten_table(conceal(each, hidden), into_lists=True) for each in protocols.values()]
+    keys = dict.fromkeys(key for table in flat for key in table)
+    return [key for key in keys if any(table.get(key) != flat[0].get(key) for table in flat)]
 
 
-def _entry(row: Row, default_deg: float | None) -> tuple[str, float]:
-    # The message is the same for both arms, as the operator may be the one who reads it.
-    incomplete = row.error(f"each line needs the arm UNSYNC, or SYNC and a {_TARGET}")
-    arm = row.cells.get("arm", "").casefold()
-    try:
-        target_deg = row.number(_TARGET)
-    except InputError:
-        raise incomplete from None
-    if target_deg is None:
-        target_deg = default_deg
-    if arm not in ARMS or (arm == "sync" and target_deg is None):
-        raise incomplete
-    return arm, float(target_deg or 0.0)
+def conceal(protocol: Protocol, hidden: Collection[str]) -> dict[str, Any]:
+    """A dumped protocol without these aims. The name and description could mislead, so they go."""
+    dumped = protocol.model_dump(mode="json")
+    for key, table in _tables(dumped):
+        if key in hidden:
+            table.update(_HIDDEN)
+    return {**dumped, "name": "blinded", "description": ""}
 
 
-def require_same_line(
-    path: Path, person: str, blinding: Mapping[str, Any], folder: Path
-) -> Allocation:
-    """The allocation with which a run was made.
-
-    Args:
-        path: The table of arms.
-        person: The run's person.
-        blinding: What the run's summary holds under that key.
-        folder: The run's folder, for the message.
-
-    Raises:
-        InputError: What the run was tied to has changed in the table.
-    """
-    changed = f"{path} is not the allocation with which {folder} was run."
-    allocation = read_allocation(path, person, blinding.get(_TARGET), blinding.get("place"))
-    if blinding.get("digest_of") == "line":
-        if allocation.record["digest"] != blinding["digest"]:
-            raise InputError(changed, f"The line of {person} has changed. Restore it.")
-        return allocation
-    # A run of the first release is tied to all the lines that the table then had.
-    rows = read_table(path, ["person", "arm", _TARGET])[: blinding["rows"]]
-    entries = {row.text("person").casefold(): _entry(row, None) for row in rows}
-    if _digest(sorted(entries.items())) != blinding["digest"]:
-        raise InputError(changed, f"None of its first {blinding['rows']} people may change.")
-    return allocation
-
-
-def conceal(protocol: Mapping[str, Any]) -> dict[str, Any]:
-    """A dumped protocol without its arm. The name and description could mislead, so they go."""
-    blocks = [_replace_timing(block, ARMS, _HIDDEN) for block in protocol["blocks"]]
-    return {**protocol, "name": "blinded", "description": "", "blocks": blocks}
-
-
-def _replace_timing(
-    table: Mapping[str, Any], timings: Sequence[str], changes: Mapping[str, Any]
-) -> dict[str, Any]:
-    """A dumped block with the changes made in it, and in its conditions, where it has a timing."""
-    changed = {**table, **(changes if table["timing"] in timings else {})}
-    if table.get("conditions"):
-        changed["conditions"] = [
-            _replace_timing(each, timings, changes) for each in table["conditions"]
-        ]
-    return changed
+def _tables(protocol: Mapping[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Each block and each condition of a dumped protocol, with its `trial_key`."""
+    for number, block in enumerate(protocol["blocks"], 1):
+        yield trial_key(number, None), block
+        for condition in block.get("conditions") or ():
+            # Older releases kept spaces in a name that its events had lost.
+            yield trial_key(number, " ".join(condition["name"].split())), condition
 
 
 def reveal(run: Run, allocation_file: Path) -> tuple[dict[str, Any], Sequence[Event]]:
     """A blinded run's summary and events, with the arm and the targets put in."""
-    blinding = run.summary.get("blinding")
+    summary = copy.deepcopy(run.summary)
+    blinding = summary.get("blinding")
     if not blinding or not blinding["blinded"]:
         raise UsageError(f"{run.path} is not blinded.")
-    allocation = require_same_line(allocation_file, run.summary["person"], blinding, run.path)
-    arm = {"timing": allocation.arm, "target_phase_deg": allocation.target_phase_deg}
-    config = run.summary["config"]
-    hidden = {
-        (number, trial.get("name"))
-        for number, block in enumerate(config["protocol"]["blocks"], 1)
-        for trial in block.get("conditions") or [block]
-        if trial["timing"] == "blinded"
-    }
-    blocks = [_replace_timing(block, ["blinded"], arm) for block in config["protocol"]["blocks"]]
+    line = require_same_line(allocation_file, summary["person"], blinding, run.path)
+    arm = line.arms[blinding.get("period", 0)]
+    usual = {"timing": arm, "target_phase_deg": line.target_phase_deg}
+    aims: Aims = {}
+    for key, table in _tables(summary["config"]["protocol"]):
+        if table["timing"] == _HIDDEN["timing"]:
+            aims[key] = blinding["arms"][arm][key] if blinding.get("arms") else usual
+            table.update(aims[key])
 
-    def target_deg(event: Event) -> float:
-        if allocation.arm == "unsync":
-            return random_target_deg(run.summary["seed"], event.train)
-        return allocation.target_phase_deg % 360
+    def revealed(event: Event) -> Event:
+        aim = aims.get(trial_key(event.block, event.condition))
+        if aim is None:
+            return event
+        target_deg = aim["target_phase_deg"] % 360
+        if aim["timing"] == "unsync":
+            target_deg = random_target_deg(summary["seed"], event.train)
+        return dataclasses.replace(event, target_phase_deg=target_deg)
 
-    events = [
-        dataclasses.replace(event, target_phase_deg=target_deg(event))
-        if (event.block, event.condition) in hidden
-        else event
-        for event in run.events
-    ]
-    summary = {
-        **run.summary,
-        "blinding": {**blinding, "blinded": False, "arm": allocation.arm},
-        "config": {**config, "protocol": {**config["protocol"], "blocks": blocks}},
-    }
-    return summary, events
+    blinding |= {"blinded": False, "arm": arm}
+    if not line.is_checked:
+        summary["notes"].append(
+            f"It was unblinded without the {KEY_FILE} of its table, so a change of the person's "
+            "line since the run would not have been noticed."
+        )
+    return summary, [revealed(event) for event in run.events]

@@ -1,39 +1,27 @@
 """The protocol file: what to stimulate, how strongly, in what pattern and on which phase."""
 
-from collections.abc import Mapping
-from pathlib import Path
+from collections.abc import Callable, Iterator, Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PrivateAttr, model_validator
+from pydantic import AfterValidator, Field, PrivateAttr, model_validator
 
-from onphase._core.errors import InputError
-from onphase._core.settings import (
-    Settings,
-    Table,
-    anchor_paths,
-    find_file,
-    find_key,
-    get_dotted,
-    hidden_files,
-    merge_tables,
-    parse_settings,
-    read_toml,
-    set_dotted,
-)
-from onphase.devices import RigConfig
+from onphase._core.settings import Settings
+from onphase.devices import Placement
 from onphase.experiment._trial import AmplitudeWindow, Timing
 from onphase.phase import Targeting
 
-_BUILT_IN = Path(__file__).parent / "protocols"
 _DAY_S = 86_400
-_DRY_BASE = (
-    "The protocol's base is dry, but its own [[blocks]] replace the base's and name no kind, so "
-    'they fire pulses. Write kind = "dry" or kind = "pulse" in each.'
-)
+_MOST_KINDS = 1000
+_MOST_PULSES = 50_000
 
-PATH_KEYS = ("calibration.reuse", "targeting.weights")
 
-Label = Annotated[str, Field(pattern=r"^\w[\w .+/()-]{0,63}$")]
+def _squeezed(label: str) -> str:
+    """A label as `events.tsv` writes it, so that its rows can be matched with the protocol."""
+    return " ".join(label.split())
+
+
+Criterion = Literal["resting", "active", "twitch"]
+Label = Annotated[str, Field(pattern=r"^\w[\w .+/()-]{0,63}$"), AfterValidator(_squeezed)]
 
 
 class CalibrationStep(Settings):
@@ -67,7 +55,7 @@ class TrialSettings(Settings):
     kind: Literal["pulse", "sham", "dry"] = "pulse"
     """`pulse`, `sham` for a sham coil's discharge, or `dry` for a trigger without a discharge."""
     motor_threshold_pct: float | None = Field(default=None, gt=0, le=100)
-    """The threshold of this person with this coil, in percent of the stimulator's output."""
+    """The threshold with this coil, in percent of the output, where the person's is not given."""
     intensity_pct_mt: float = Field(default=100.0, gt=0, le=10_000)
     """The intensity in percent of the motor threshold."""
     pulses: int = Field(default=1, ge=1, le=10_000)
@@ -90,7 +78,7 @@ class TrialSettings(Settings):
     """`sync` aims at the target phase, `unsync` at a random one, and `phase-map` at even steps.
     `open-loop` ignores the EEG.
     """
-    target_phase_deg: float = 0.0
+    target_phase_deg: float = Field(default=0.0, ge=-360, le=360)
     """The phase of a train's first pulse: 0 is the peak and 180 the trough."""
     phase_steps: int = Field(default=12, ge=2, le=360)
     """How many evenly spaced targets `phase-map` shuffles."""
@@ -149,6 +137,10 @@ class Condition(TrialSettings):
 class ProtocolBlock(TrialSettings):
     """A series of trials: all alike, or of several conditions in a shuffled order."""
 
+    name: Label | None = None
+    """What settings, tables and reports call it, besides its number."""
+    wait_before_s: float = Field(default=0.0, ge=0, le=_DAY_S)
+    """The least time from the last pulse or trigger of the block before, or from the rest."""
     trains: int = Field(default=1, ge=1, le=100_000)
     """The number of trials, of all conditions together."""
     repeats: int = Field(default=0, ge=0, le=10_000)
@@ -178,6 +170,11 @@ class ProtocolBlock(TrialSettings):
     def hunts_threshold(self) -> bool:
         """Whether it is dosed in percent of the output, since it is to find the threshold."""
         return (self.policy or "").lower() == "threshold"
+
+    @property
+    def searches_phase(self) -> bool:
+        """Whether its policy chooses the target phases, to find the best."""
+        return (self.policy or "").lower() == "phase-search"
 
     @model_validator(mode="after")
     def _hunt_is_consistent(self) -> Self:
@@ -219,6 +216,11 @@ class ProtocolBlock(TrialSettings):
         return self
 
 
+def placement_of(trial: TrialSettings) -> Placement:
+    """The coil of a kind of trial, and its site."""
+    return Placement(trial.site, trial.coil, trial.kind == "sham")
+
+
 def trial_settings(block: ProtocolBlock) -> dict[str, TrialSettings]:
     """Each kind of trial in a block, by its condition's name, which is "" if it has none."""
     return {each.name: each for each in block.conditions} or {"": block}
@@ -241,127 +243,56 @@ class Protocol(Settings):
     """How the moment to fire is looked for."""
     blocks: tuple[ProtocolBlock, ...] = Field(max_length=1000)
     """The blocks of trials, in order. With none, the protocol is a rest alone."""
+    threshold_criterion: Criterion = "resting"
+    """The kind of motor threshold that its intensities are percents of. No other is taken."""
     rest_after_s: float = Field(default=0.0, ge=0, le=_DAY_S)
     """How long the EEG is recorded after the last block."""
 
-    _doubts: list[str] = PrivateAttr(default_factory=list)
+    _warnings: list[str] = PrivateAttr(default_factory=list)
 
-    @property
-    def needs_calibration(self) -> bool:
-        """Whether the run is a rest alone, or any trial may depend on the person's rhythm."""
-        return not self.blocks or any(
-            trial.timing != "open-loop" or trial.follows_iaf or trial.amplitude_window
-            for block in self.blocks
-            for trial in trial_settings(block).values()
-        )
+    @model_validator(mode="after")
+    def _blocks_have_their_own_names(self) -> Self:
+        names = [block.name.casefold() for block in self.blocks if block.name]
+        for name in names:
+            is_taken = name.isdecimal() or name in ProtocolBlock.model_fields
+            if names.count(name) > 1 or is_taken or "." in name:
+                raise ValueError(
+                    f"'{name}' cannot name a block: each needs its own name, which is no number, "
+                    "is no key of a block, and has no dot"
+                )
+        return self
+
+    @model_validator(mode="after")
+    def _is_of_a_possible_size(self) -> Self:
+        trials = [each for block in self.blocks for each in trial_settings(block).values()]
+        if len(trials) > _MOST_KINDS or sum(each.pulses for each in trials) > _MOST_PULSES:
+            raise ValueError(
+                f"a protocol has at most {_MOST_KINDS} kinds of trial, and one train of each kind "
+                f"at most {_MOST_PULSES} pulses in all"
+            )
+        return self
 
 
-def doubts_about_files(protocol: Protocol) -> list[str]:
-    """A sentence for each way in which the protocol's bases may change what its author meant."""
-    return protocol._doubts
+def each_trial(protocol: Protocol) -> Iterator[tuple[str, ProtocolBlock, TrialSettings]]:
+    """Each kind of trial with its block, after the words by which a message names it."""
+    for number, block in enumerate(protocol.blocks, 1):
+        for name, trial in trial_settings(block).items():
+            yield f"Block {number}" + (f", condition '{name}'," if name else ""), block, trial
 
 
-def protocol_names() -> list[str]:
-    """The built-in protocols."""
-    return sorted(path.stem for path in _BUILT_IN.glob("*.toml"))
+def fires(protocol: Protocol) -> bool:
+    """Whether any of its trials is not dry."""
+    return any(trial.kind != "dry" for _, _, trial in each_trial(protocol))
 
 
-def load_protocol(
-    protocol: str | Path | Mapping[str, Any] = "demo", settings: Mapping[str, Any] | None = None
+def with_changes(
+    protocol: Protocol, changes: Callable[[ProtocolBlock, TrialSettings], Mapping[str, Any]]
 ) -> Protocol:
-    """Read a protocol. No code that it names is loaded.
-
-    Args:
-        protocol: A built-in name, a TOML file or a table.
-        settings: Dotted keys to change, such as `{"blocks.trains": 10}`.
-
-    Raises:
-        UsageError: A key or a value is not valid.
-        InputError: A file cannot be read.
-    """
-    file = None if isinstance(protocol, Mapping) else _locate(protocol, Path())
-    doubts: list[str] = []
-    table = _resolve(protocol, Path(), doubts, depth=0)
-    for dotted, value in (settings or {}).items():
-        set_dotted(table, dotted, value)
-    is_users_file = file is not None and file.parent != _BUILT_IN
-    source = file if file and is_users_file else f"protocol '{table.get('name', 'protocol')}'"
-    loaded = parse_settings(Protocol, table, source)
-    if all("kind" in block.model_fields_set for block in loaded.blocks):
-        doubts = [doubt for doubt in doubts if doubt != _DRY_BASE]
-    loaded._doubts = doubts
-    return loaded
-
-
-def protocol_table(protocol: str | Path) -> Table:
-    """A protocol's keys as they were written, with its bases merged in and its paths absolute."""
-    return _resolve(protocol, Path(), [], depth=0)
-
-
-def split_settings(settings: Mapping[str, Any]) -> tuple[Table, Table]:
-    """The protocol's settings and the rig's. A key that only one of them has needs no prefix."""
-    parts: dict[str, Table] = {"protocol": {}, "rig": {}}
-    rig_only = RigConfig.model_fields.keys() - Protocol.model_fields.keys()
-    for dotted, value in settings.items():
-        first, _, rest = dotted.partition(".")
-        if first.lower() in parts and rest:
-            parts[first.lower()][rest] = value
-        else:
-            parts["rig" if first.lower() in rig_only else "protocol"][dotted] = value
-    return parts["protocol"], parts["rig"]
-
-
-def _locate(protocol: str | Path, folder: Path) -> Path:
-    file = find_file(protocol, folder, protocol_names(), "protocol")
-    return file or _BUILT_IN / f"{str(protocol).lower()}.toml"
-
-
-def _resolve(
-    protocol: str | Path | Mapping[str, Any], folder: Path, doubts: list[str], depth: int
-) -> Table:
-    if depth > 8:
-        raise InputError(f"The protocol '{protocol}' is its own base.")
-    file = None
-    if isinstance(protocol, Mapping):
-        table = merge_tables({}, protocol)
-    else:
-        file = _locate(protocol, folder)
-        table = read_toml(file)
-        folder = file.parent
-        table.setdefault(find_key(table, "name"), file.stem)
-        anchor_paths(table, PATH_KEYS, folder)
-        _anchor_code(table, folder)
-    base = table.pop(find_key(table, "base"), None)
-    if base is None:
-        return table
-    if folder != _BUILT_IN:
-        doubts += hidden_files(base, folder, protocol_names(), "protocol", besides=file)
-    inherited = _resolve(str(base), folder, doubts, depth + 1)
-    own_blocks = table.get(find_key(table, "blocks"))
-    key = find_key(inherited, "blocks")
-    # `[blocks]`, as against `[[blocks]]`, changes each of the base's blocks.
-    if isinstance(own_blocks, Mapping):
-        del table[find_key(table, "blocks")]
-        inherited[key] = [merge_tables(block, own_blocks) for block in inherited.get(key, [])]
-    elif own_blocks and _are_all_dry(inherited.get(key)):
-        doubts.append(_DRY_BASE)
-    return merge_tables(inherited, table)
-
-
-def _are_all_dry(blocks: object) -> bool:
-    kinds = [get_dotted(block, "kind") for block in blocks] if isinstance(blocks, list) else []
-    return {str(kind).lower() for kind in kinds} == {"dry"}
-
-
-def _anchor_code(node: object, folder: Path) -> None:
-    """Make each `file.py:Class` start from the folder of the protocol file that names it."""
-    if isinstance(node, list):
-        for entry in node:
-            _anchor_code(entry, folder)
-    elif isinstance(node, dict):
-        for key, value in node.items():
-            if key.lower() in ("blocks", "conditions"):
-                _anchor_code(value, folder)
-            elif key.lower() in ("rule", "policy", "measure") and ".py:" in str(value):
-                file, _, name = str(value).rpartition(":")
-                node[key] = f"{(folder / Path(file).expanduser()).resolve()}:{name}"
+    """The protocol with changes in each block and in each of its conditions, unvalidated."""
+    blocks = []
+    for block in protocol.blocks:
+        conditions = tuple(
+            each.model_copy(update=changes(block, each)) for each in block.conditions
+        )
+        blocks.append(block.model_copy(update={**changes(block, block), "conditions": conditions}))
+    return protocol.model_copy(update={"blocks": tuple(blocks)})

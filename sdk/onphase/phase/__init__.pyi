@@ -8,6 +8,7 @@ from ._signal.reference import phase_at as phase_at
 from ._signal.reference import reference_analytic
 from ._signal.reference import reference_reach_s as reference_reach_s
 from ._signal.reference import wrap as wrap
+from ._signal.weights import read_weights as read_weights
 from ._targeting import Targeting
 from ._targeting import load_estimator as load_estimator
 from ._tracking.gate import fire_times as fire_times
@@ -30,3 +31,4 @@ __all__ = [
     "find_rhythm",
     "reference_analytic",
 ]
+from ._calibrating.calibration import require_long_enough as require_long_enough

@@ -1,3 +1,4 @@
+from . import entries as entries
 from ._conditions import CONDITION as CONDITION
 from ._conditions import TARGET as TARGET
 from ._conditions import condition_markers as condition_markers
@@ -7,11 +8,12 @@ from ._described import DescribedRecording as DescribedRecording
 from ._events import Event
 from ._export import export
 from ._export_bids import bids_label as bids_label
+from ._fold import Log as Log
+from ._fold import Tally as Tally
+from ._fold import event_of as event_of
+from ._fold import trial_key as trial_key
 from ._folders import find_recordings as find_recordings
 from ._folders import find_runs as find_runs
-from ._log import event_from_records as event_from_records
-from ._log import events_from_log as events_from_log
-from ._log import summary_from_log as summary_from_log
 from ._open import from_mne as from_mne
 from ._open import open_recording
 from ._recorder import EEG_STREAM as EEG_STREAM
@@ -40,6 +42,8 @@ from ._run import require_unused as require_unused
 from ._run import write_run as write_run
 from ._run import write_summary as write_summary
 from ._sink import sync_to_disk as sync_to_disk
+from ._summary import RunHead as RunHead
+from ._summary import StoredProtocol as StoredProtocol
 from ._tables import Row as Row
 from ._tables import read_table as read_table
 from ._tables import write_table as write_table

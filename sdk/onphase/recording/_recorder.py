@@ -1,7 +1,6 @@
 """Writing `session.xdf` as the run goes: the EEG, any EMG, the markers, and the run's log."""
 
 import datetime
-import json
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 
 from onphase._core.errors import OnphaseError
 from onphase.devices import AmplifierInfo, Block, Samples
-from onphase.recording import _xdf
+from onphase.recording import _xdf, entries
 from onphase.recording._sink import FileSink, ThreadedFileSink
 from onphase.recording._xdf import Tag
 
@@ -101,7 +100,7 @@ class Recorder:
         self._emg: _Track | None = None
         self._next_boundary_s = _BOUNDARY_S
         self._texts = {MARKER_STREAM: 0, LOG_STREAM: 0}
-        self.records: list[Record] = []
+        self.entries: list[entries.Entry] = []
 
     @property
     def n_samples(self) -> int:
@@ -118,7 +117,7 @@ class Recorder:
         if (lost := block.first_index - self.n_samples) > 0:
             self._eeg.flush()
             self.mark(self.duration_s, GAP_LABEL)
-            self.log("gap", onset=self.duration_s, samples=lost)
+            self.log(entries.Gap(self.duration_s, lost))
         for marker in block.markers:
             self.mark(marker.index / self._sfreq, f"amplifier/{marker.label}")
         self._eeg.add(block)
@@ -149,26 +148,24 @@ class Recorder:
 
     def mark_emg(self, onset_s: float, label: str, **fields: Any) -> None:
         """Log a marker of the second amplifier, in seconds from that amplifier's first sample."""
-        self.log(EMG_MARKER, onset=onset_s, label=label, **fields)
+        self.log(entries.Other(EMG_MARKER, {"onset": onset_s, "label": label, **fields}))
 
     def mark(self, onset_s: float, label: str) -> None:
         """Add a marker that any XDF reader shows."""
         self._write_text(MARKER_STREAM, onset_s, label)
 
-    def log(self, kind: str, /, **fields: Any) -> None:
-        """Add a record to the log, from which the folder's other files are made."""
-        record = {"record": kind, **fields}
-        self.records.append(record)
-        self._write_text(LOG_STREAM, self.duration_s, json.dumps(record))
+    def log(self, entry: entries.Entry) -> None:
+        """Add an entry to the log, from which the folder's other files are made."""
+        self.entries.append(entry)
+        self._write_entry(entry)
 
     def log_arrival(self, onset_s: float, host_time_s: float) -> None:
         """Log when a sample arrived. No other file needs it, so it is not kept in memory."""
-        record = {"record": "arrival", "onset": onset_s, "host_time_s": host_time_s}
-        self._write_text(LOG_STREAM, self.duration_s, json.dumps(record))
+        self._write_entry(entries.Arrival(onset_s, host_time_s))
 
     def log_pose(self, **fields: Any) -> None:
         """Log where the coil was. It is not kept in memory either."""
-        self._write_text(LOG_STREAM, self.duration_s, json.dumps({"record": "pose", **fields}))
+        self._write_entry(entries.Other("pose", fields))
 
     def drain(self) -> None:
         """Block until the log so far would survive the death of this process."""
@@ -180,7 +177,7 @@ class Recorder:
         if error := self._sink.error:
             cause = error.strerror or error
             raise RecordingError(f"The recording cannot be written: {cause}.", "Free some space.")
-        if self._sink.backlog > _MAX_BACKLOG + len(self.records):
+        if self._sink.backlog > _MAX_BACKLOG + len(self.entries):
             raise RecordingError("The disk is not keeping up with the recording.")
 
     def close(self) -> bool:
@@ -197,6 +194,9 @@ class Recorder:
         self._sink.write(lambda: footers)
         self._sink.close()
         return self._sink.error is None
+
+    def _write_entry(self, entry: entries.Entry) -> None:
+        self._write_text(LOG_STREAM, self.duration_s, entries.to_json(entry))
 
     def _write_text(self, stream: int, time: float, text: str) -> None:
         self._texts[stream] += 1

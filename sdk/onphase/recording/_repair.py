@@ -11,7 +11,7 @@ from pathlib import Path
 from onphase._core.errors import InputError
 from onphase.recording import _xdf
 from onphase.recording._events import read_events
-from onphase.recording._log import events_from_log, summary_from_log
+from onphase.recording._fold import Log
 from onphase.recording._recorder import EEG_STREAM, RESERVE_FILE, SESSION_FILE, Record
 from onphase.recording._run import (
     EVENTS_FILE,
@@ -25,6 +25,7 @@ from onphase.recording._run import (
     write_summary,
 )
 from onphase.recording._xdf_streams import XdfIndex, index_xdf
+from onphase.recording.entries import parse_entries
 
 _RECENT_S = 10.0
 _WATCH_S = 1.0
@@ -73,8 +74,8 @@ def restore(folder: Path) -> Run:
         run = read_tables(folder)
         kept = True
     except DamagedRunError:
-        events = events_from_log(records + later)
-        run = Run(folder, summary_from_log(records + later, events, duration_s), events)
+        log = Log(parse_entries(records + later))
+        run = Run(folder, dict(log.summary(duration_s)), log.events)
         kept = False
     notes = [*run.summary["notes"], *_losses(run, index, duration_s, bool(later), kept)]
 

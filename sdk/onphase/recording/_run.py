@@ -12,34 +12,23 @@ from typing import Any
 
 from onphase._core.errors import InputError, UsageError
 from onphase._core.platform import shell_word
-from onphase._core.settings import get_dotted
 from onphase._core.text import read_text
 from onphase.recording._channel_table import find_table
 from onphase.recording._conditions import condition_markers
 from onphase.recording._described import DescribedRecording
 from onphase.recording._events import Event, format_events, read_events
+from onphase.recording._fold import FORMAT_VERSION
 from onphase.recording._formats.xdf import XdfRecording
-from onphase.recording._log import FORMAT_VERSION
 from onphase.recording._recorder import EMG_MARKER, EMG_NAME, LOG_STREAM, SESSION_FILE, Record
 from onphase.recording._recording import Recording
 from onphase.recording._sink import sync_to_disk
+from onphase.recording._summary import unfit_keys
 from onphase.recording._xdf_streams import index_xdf
 
 EVENTS_FILE = "events.tsv"
 SUMMARY_FILE = "summary.json"
 CALIBRATION_FILE = "calibration.npz"
 TRUTH_FILE = "truth.tsv"
-
-# What every release has written, and what readers rely on.
-_SUMMARY_KEYS: dict[str, Any] = {
-    **dict.fromkeys(
-        ["config.protocol", "config.rig", "target.weights", "outcomes", "devices"], dict
-    ),
-    **dict.fromkeys(["config.protocol.blocks", "target.band_hz", "notes"], list),
-    **dict.fromkeys(["duration_s", "trains", "pulses", "lost_samples"], int | float),
-    **dict.fromkeys(["reason", "dry", "iaf_hz", "triggers_per_min", "accuracy"], object),
-    "status": str,
-}
 
 
 class DamagedRunError(InputError):
@@ -127,7 +116,7 @@ def read_tables(path: Path) -> Run:
             f"{path} has format version {version}; this onphase reads up to {FORMAT_VERSION}.",
             "Upgrade onphase.",
         )
-    if lacking := [key for key, kind in _SUMMARY_KEYS.items() if not _has(summary, key, kind)]:
+    if lacking := unfit_keys(summary):
         raise _damaged(path, f"{SUMMARY_FILE} lacks {', '.join(lacking)}")
     try:
         events = read_events(path / EVENTS_FILE)
@@ -136,12 +125,6 @@ def read_tables(path: Path) -> Run:
     if len(events) != sum(summary["outcomes"].values()):
         raise _damaged(path, f"{EVENTS_FILE} does not have the rows that {SUMMARY_FILE} counts")
     return Run(path, summary, events)
-
-
-def _has(summary: dict[str, Any], dotted: str, kind: Any) -> bool:
-    *parents, key = dotted.split(".")
-    table = get_dotted(summary, ".".join(parents)) if parents else summary
-    return isinstance(table, dict) and key in table and isinstance(table[key], kind)
 
 
 def _damaged(path: Path, how: str) -> DamagedRunError:

@@ -8,22 +8,21 @@ from ._interlocks import FreshData as FreshData
 from ._interlocks import Interlock as Interlock
 from ._limits import LIMIT_NAMES as LIMIT_NAMES
 from ._limits import TOLERANCE as TOLERANCE
-from ._limits import Limits as Limits
-from ._limits import load_limits as load_limits
-from ._reach import reaches_person as reaches_person
-from ._reach import require_real_eeg as require_real_eeg
-from ._reach import require_real_emg as require_real_emg
-from ._reach import require_real_navigator as require_real_navigator
+from ._limits import Limits, load_limits
+from ._reach import require_real_devices as require_real_devices
 from ._reach import require_same_kind as require_same_kind
-from ._reach import require_supervised_stimulator as require_supervised_stimulator
-from ._review import BlockDose as BlockDose
 from ._review import caveats as caveats
 from ._review import check_blocks as check_blocks
 from ._review import require_plausible_times as require_plausible_times
 from ._stimulus import Agreement as Agreement
 from ._stimulus import Allowance as Allowance
-from ._stimulus import Stimulus as Stimulus
+from ._stimulus import BlockDose as BlockDose
+from ._stimulus import Stimulus
 from ._supervisor import COUNT_SETTLES_S as COUNT_SETTLES_S
 from ._supervisor import UNASKED_HINT as UNASKED_HINT
 from ._supervisor import Supervisor as Supervisor
 from ._supervisor import latest_edge_at as latest_edge_at
+from ._threshold import Threshold
+from ._threshold import Thresholds as Thresholds
+
+__all__ = ["Limits", "Stimulus", "Threshold", "load_limits"]

@@ -22,6 +22,8 @@ class CoilOnTarget:
     a coil at the edge of its target does not start and stop trains at every frame.
     """
 
+    advice = "Check that the navigator sees the coil and the head, and has a target."
+
     def __init__(self, limits: NavigatorSettings) -> None:
         self._limits = limits
         self._newest_at = -math.inf

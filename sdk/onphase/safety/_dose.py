@@ -92,7 +92,7 @@ class Dose:
         strongest_single = 0.0
         continuous = False
 
-        if pair is None:
+        if pair is None and not bursts:
             rule = None if intervals else limits.single_pulses
             most_pct_mt = rule.max_intensity_pct_mt if rule else table_pct_mt
             self._at_most(pct_mt or 0.0, most_pct_mt, "The intensity", "% MT")
@@ -123,6 +123,8 @@ class Dose:
         else:
             singles, strongest_single = self._join_series(waited_s, pct_mt)
             pause_s = 1 / limits.frequencies_hz[0]
+        if bursts:  # after their own limit, which is usually the lower
+            self._at_most(pct_mt or 0.0, table_pct_mt, "The intensity", "% MT")
         self._check_pause(waited_s, max(pause_s, so_far.pause_s))
         self._check_stimulator(intervals, waited_s, output_pct)
         stimulator_pause_s = self._stimulator.min_pause_s(offsets_s, output_pct)
@@ -158,21 +160,8 @@ class Dose:
             self._refuse(
                 f"A train at {frequency_hz:.4g} Hz and {pct_mt:.4g} % MT comes to "
                 f"{duration_s:.5g} s, over the limit of {longest_s:.5g} s",
-                self._limits.describe_lookup(frequency_hz, pct_mt)
-                + self._what_would_pass(round(duration_s * frequency_hz), frequency_hz, pct_mt),
+                self._limits.describe_lookup(frequency_hz, pct_mt).strip(),
             )
-
-    def _what_would_pass(self, pulses: int, frequency_hz: float, pct_mt: float) -> str:
-        limits = self._limits
-
-        def most_pulses(hz: float) -> int:
-            return math.floor(limits.longest_train_s(hz, pct_mt) * hz + TOLERANCE)
-
-        slower = [hz for hz in limits.frequencies_hz if hz < frequency_hz]
-        passing = [f", or {pulses} at {hz:g} Hz" for hz in slower if most_pulses(hz) >= pulses]
-        return (
-            f"Trains of up to {most_pulses(frequency_hz)} pulses would pass{''.join(passing[-1:])}."
-        )
 
     def _join_series(self, waited_s: float, pct_mt: float) -> tuple[int, float]:
         """Judge one more single pulse or lone burst, and give the series' length and intensity."""
@@ -192,8 +181,7 @@ class Dose:
             self._refuse(
                 f"A series under {limits.min_pause_s:g} s apart at {pct_mt:.4g} % MT comes to "
                 f"{count} single pulses or more, over the limit of {most}",
-                f"{limits.describe_lookup(slowest_hz, pct_mt)}Blocks of up to {most} would pass, "
-                f"or a pause of {limits.min_pause_s:g} s.",
+                limits.describe_lookup(slowest_hz, pct_mt).strip(),
             )
 
     def _check_pair(self, pair: Pair, pct_mt: float) -> float:
@@ -258,8 +246,7 @@ class Dose:
         if not waited_s >= least_s - TOLERANCE:
             self._refuse(
                 f"The pause between trains comes to {waited_s:.5g} s, under the limit of "
-                f"{least_s:.5g} s",
-                f"pause_s = {least_s:g} would pass.",
+                f"{least_s:.5g} s"
             )
 
     def _check_stimulator(self, intervals: Sequence[float], waited_s: float, output: float) -> None:

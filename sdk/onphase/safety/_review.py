@@ -8,10 +8,7 @@ from onphase.devices import RigConfig, Stimulator
 from onphase.safety._dose import Dose
 from onphase.safety._history import DoseHistory
 from onphase.safety._limits import TOLERANCE, Limits, load_limits
-from onphase.safety._stimulus import Allowance
-
-BlockDose = tuple[Sequence[Allowance], int]
-"""The kinds of train in one block, and the most trains of all kinds together."""
+from onphase.safety._stimulus import Allowance, BlockDose
 
 # Chen et al. 1997 showed a pause of 5 s to be safe for this many trains at this intensity, and
 # advised trains of this share of the limits for single trains.
@@ -40,43 +37,42 @@ def check_blocks(
     """
     dose = Dose(limits, stimulator, history)
     start = 0.0
-    for number, (allowances, trains) in enumerate(blocks, 1):
+    for number, block in enumerate(blocks, 1):
         try:
-            for allowance in _heaviest_sequence(allowances, trains):
-                start = _replay(dose, start, allowance)
-            _check_each_order(allowances, trains, limits, stimulator)
+            for allowance in _heaviest_sequence(block):
+                start = _replay(dose, start, block, allowance)
+            _check_each_order(block, limits, stimulator)
         except SafetyError as error:
             raise SafetyError(f"Block {number} is refused. {error.message}", error.hint) from None
         start = max(start, dose.last_pulse_at + limits.longest_pause_s)
 
 
-def _heaviest_sequence(allowances: Sequence[Allowance], trains: int) -> list[Allowance]:
+def _heaviest_sequence(block: BlockDose) -> list[Allowance]:
     """As many of the longest and strongest trains as may come, the shortest pauses together."""
     heaviest_first = sorted(
-        allowances, key=lambda each: (-len(each.stimulus.offsets_s), -each.stimulus.intensity_pct)
+        block.allowances,
+        key=lambda each: (-len(each.stimulus.offsets_s), -each.stimulus.intensity_pct),
     )
     repeated = (itertools.repeat(each, each.trains) for each in heaviest_first)
-    chosen = itertools.islice(itertools.chain.from_iterable(repeated), trains)
+    chosen = itertools.islice(itertools.chain.from_iterable(repeated), block.trains)
     return sorted(chosen, key=lambda each: each.pause_s)
 
 
-def _check_each_order(
-    allowances: Sequence[Allowance], trains: int, limits: Limits, stimulator: Stimulator
-) -> None:
+def _check_each_order(block: BlockDose, limits: Limits, stimulator: Stimulator) -> None:
     """Conditions are shuffled, so any kind of train may come first, and follow any other."""
-    for pair in itertools.product(allowances, repeat=2):
-        can_follow = trains > 1 and (pair[0] is not pair[1] or pair[0].trains > 1)
+    for pair in itertools.product(block.allowances, repeat=2):
+        can_follow = block.trains > 1 and (pair[0] is not pair[1] or pair[0].trains > 1)
         dose = Dose(limits, stimulator)
-        start = _replay(dose, 0.0, pair[0])
+        start = _replay(dose, 0.0, block, pair[0])
         if can_follow:
-            _replay(dose, start, pair[1])
+            _replay(dose, start, block, pair[1])
 
 
-def _replay(dose: Dose, start: float, allowance: Allowance) -> float:
+def _replay(dose: Dose, start: float, block: BlockDose, allowance: Allowance) -> float:
     """Add one train to the account, and give the earliest start of the next."""
     stimulus = allowance.stimulus
     # The intensity is judged as asked for, so that rounding the output down hides no excess.
-    pct_mt = stimulus.in_pct_mt(max(stimulus.intensity_pct, stimulus.conditioning_pct or 0.0))
+    pct_mt = block.asked_pct_mt(stimulus)
     dose.admit(start, stimulus.offsets_s, stimulus.strongest_pct, pct_mt, stimulus.pair)
     return dose.last_pulse_at + allowance.pause_s
 
@@ -84,14 +80,14 @@ def _replay(dose: Dose, start: float, allowance: Allowance) -> float:
 def caveats(blocks: Sequence[BlockDose], limits: Limits) -> list[str]:
     """Sentences on where the blocks pass the limits, but go beyond what their sources showed."""
     repetitive = [
-        allowance
-        for allowances, trains in blocks
-        for allowance in _heaviest_sequence(allowances, trains)
+        (allowance, block.pct_mt(allowance.stimulus.placement, allowance.stimulus.output_pct) or 0)
+        for block in blocks
+        for allowance in _heaviest_sequence(block)
         if len(allowance.stimulus.edges_s) > 1
         and not limits.is_theta_burst(allowance.stimulus.offsets_s)
     ]
     found = []
-    strongest = max((each.stimulus.pct_mt or 0.0 for each in repetitive), default=0.0)
+    strongest = max((pct_mt for _, pct_mt in repetitive), default=0.0)
     stronger = len(repetitive) > 1 and strongest > _SHOWN_PCT_MT + TOLERANCE
     if len(repetitive) > _SHOWN_TRAINS or stronger:
         found.append(
@@ -99,16 +95,17 @@ def caveats(blocks: Sequence[BlockDose], limits: Limits) -> list[str]:
             f"{_SHOWN_PCT_MT} % MT (Chen et al. 1997). This run goes beyond that, with "
             f"{len(repetitive)} trains at up to {strongest:.0f} % MT."
         )
-    for allowance in dict.fromkeys(repetitive):
-        found += _train_caveats(allowance, limits, repeated=len(repetitive) > 1)
+    for allowance, pct_mt in dict.fromkeys(repetitive):
+        found += _train_caveats(allowance, pct_mt, limits, repeated=len(repetitive) > 1)
     return list(dict.fromkeys(found + _loosened(limits)))
 
 
-def _train_caveats(allowance: Allowance, limits: Limits, repeated: bool) -> list[str]:
+def _train_caveats(
+    allowance: Allowance, pct_mt: float, limits: Limits, repeated: bool
+) -> list[str]:
     stimulus = allowance.stimulus
     interval_s = min(b - a for a, b in itertools.pairwise(stimulus.offsets_s))
     duration_s = stimulus.offsets_s[-1] + interval_s
-    pct_mt = stimulus.pct_mt or 0.0
     longest_s = limits.longest_train_s(1 / interval_s, pct_mt)
     rounded = limits.model_copy(update={"between_entries": "round-up"})
     train = f"{duration_s:.3g} s at {1 / interval_s:.3g} Hz and {pct_mt:.0f} % MT"

@@ -9,6 +9,7 @@ from typing import Literal, Self
 from onphase._core.errors import SafetyError, UsageError
 from onphase.devices import Pair, Placement
 from onphase.safety._limits import TOLERANCE
+from onphase.safety._threshold import Thresholds
 
 
 @dataclass(frozen=True)
@@ -22,9 +23,7 @@ class Stimulus:
     intensity_pct: float
     """The intensity that was asked for, in percent of the stimulator's output."""
     placement: Placement
-    """The coil, its site and the motor threshold."""
-    threshold_known: bool = True
-    """False in a threshold hunt, whose placement has the ceiling in place of a threshold."""
+    """The coil and its site."""
     conditioning_pct: float | None = None
     """The first pulse's own intensity, in a pair that the stimulator makes from one edge."""
 
@@ -82,17 +81,6 @@ class Stimulus:
         pair = self.pair
         return max(pair.first_pct, pair.second_pct) if pair else self.output_pct
 
-    @property
-    def pct_mt(self) -> float | None:
-        """The intensity that is set, in percent of the motor threshold if that is known."""
-        return self.in_pct_mt(self.output_pct)
-
-    def in_pct_mt(self, output_pct: float) -> float | None:
-        """Give `output_pct` in percent of the motor threshold, or None if that is unknown."""
-        if not self.threshold_known:
-            return None
-        return 100 * output_pct / self.placement.motor_threshold_pct
-
     def at_most(self, output_pct: float) -> Self:
         """Give this stimulus with no pulse stronger than `output_pct`."""
         first_pct = self.conditioning_pct and min(self.conditioning_pct, output_pct)
@@ -121,23 +109,41 @@ class Allowance:
             and stimulus.offsets_s == own.offsets_s
             and stimulus.edges_s == own.edges_s
             and first_pct <= own_first_pct
-            and stimulus.threshold_known == own.threshold_known
             and stimulus.output_pct <= own.output_pct
         )
 
 
+@dataclass(frozen=True)
+class BlockDose:
+    """The most that one block may deliver."""
+
+    allowances: Sequence[Allowance] = ()
+    """Each kind of train that may be fired. A dry block has none."""
+    trains: int = 0
+    """The most trains of all kinds together."""
+    thresholds: Thresholds | None = None
+    """The person's. A hunt has none, and may therefore give only lone pulses."""
+
+    def pct_mt(self, placement: Placement, output_pct: float) -> float | None:
+        """An output in percent of the motor threshold for that coil, or None in a hunt."""
+        if self.thresholds is None:
+            return None
+        return 100 * output_pct / self.thresholds.of(placement).value_pct
+
+    def asked_pct_mt(self, stimulus: Stimulus) -> float | None:
+        """Of a stimulus's strongest pulse as it was asked for, before the output is rounded."""
+        strongest_pct = max(stimulus.intensity_pct, stimulus.conditioning_pct or 0.0)
+        return self.pct_mt(stimulus.placement, strongest_pct)
+
+
 class Agreement:
-    """What is left of the trains that the operator agreed to for one block.
+    """What is left of a block's dose, to which the operator has agreed."""
 
-    Args:
-        allowances: Each kind of train that may be fired.
-        trains: The most trains of all kinds together.
-    """
-
-    def __init__(self, allowances: Sequence[Allowance] = (), trains: int = 0) -> None:
-        self._allowances = sorted(allowances, key=lambda each: each.stimulus.output_pct)
+    def __init__(self, dose: BlockDose) -> None:
+        self.dose = dose
+        self._allowances = sorted(dose.allowances, key=lambda each: each.stimulus.output_pct)
         self._left = [each.trains for each in self._allowances]
-        self._left_in_all = trains
+        self._left_in_all = dose.trains
 
     def find(self, stimulus: Stimulus, condition: str) -> int:
         """The position of the allowance from which a train would be taken.

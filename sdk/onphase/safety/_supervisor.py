@@ -13,7 +13,7 @@ from onphase.safety._dose import Dose
 from onphase.safety._history import DoseHistory
 from onphase.safety._interlocks import Interlock
 from onphase.safety._limits import TOLERANCE, Limits
-from onphase.safety._stimulus import Agreement, Stimulus
+from onphase.safety._stimulus import Agreement, BlockDose, Stimulus
 
 COUNT_SETTLES_S = 0.5
 """A stimulator's count of pulses is trusted this long after a train."""
@@ -55,7 +55,7 @@ class Supervisor:
         self.not_before = rig.clock.now() + history.pause_left_s(limits) if history else -math.inf
         """The host time before which no train may begin, for the pause after an earlier run."""
         self._dose = Dose(limits, rig.stimulator, history, self.not_before)
-        self._agreement = Agreement()
+        self._agreement = Agreement(BlockDose())
         self._agreed_pause_s = 0.0
         self._serial_line = asyncio.Lock()
         self._armed_for: Stimulus | None = None
@@ -65,6 +65,7 @@ class Supervisor:
         self._ended_for = ""
         self._expected_count: int | None = None
         self._count_settled_at = -math.inf
+        self._first_count: int | None = None
         self.status = StimulatorStatus(armed=False)
         self.failed_to_disarm = False
 
@@ -73,9 +74,14 @@ class Supervisor:
         """Whether the stimulator is armed, and the trigger unlocked."""
         return self._armed_for is not None
 
-    def agree(self, agreement: Agreement) -> None:
+    @property
+    def pulses_counted(self) -> int:
+        """The pulses that the stimulator has counted since it was first asked, if it counts."""
+        return (self.status.pulse_count or 0) - (self._first_count or 0)
+
+    def agree(self, dose: BlockDose) -> None:
         """Take what the operator agreed to for the next block. Nothing else will be fired."""
-        self._agreement = agreement
+        self._agreement = Agreement(dose)
         self._agreed_pause_s = 0.0
 
     def objection(self, now: float) -> str | None:
@@ -109,7 +115,7 @@ class Supervisor:
             else:
                 await self._stimulator.set_intensity(stimulus.output_pct)
             await self._stimulator.arm()
-            self.status = await self._stimulator.status()
+            await self._ask_status()
         self._judge(stimulus)
         if self.status.armed is False:
             raise DeviceError(f"{self._stimulator.info.name} was armed, but says that it is not.")
@@ -128,7 +134,7 @@ class Supervisor:
         self._changing = True
         async with self._serial_line, self._deadline(_ARMING_S, "did not take the intensity"):
             await self._stimulator.set_intensity(stimulus.output_pct)
-            self.status = await self._stimulator.status()
+            await self._ask_status()
             self._judge(stimulus)
         # After a failure the output is not known, so this is reached only on success.
         if revocations == self._revocations:
@@ -195,8 +201,8 @@ class Supervisor:
             raise SafetyError("A train does not match what the stimulator was set up for.")
         position = self._agreement.find(stimulus, condition)
         waited_s = train.start - self._dose.last_pulse_at
-        output_pct = stimulus.strongest_pct
-        pct_mt = stimulus.in_pct_mt(output_pct)
+        output_pct = max(stimulus.strongest_pct, round(self.status.intensity_pct or 0))
+        pct_mt = self._agreement.dose.pct_mt(stimulus.placement, output_pct)
         self._dose.admit(train.start, stimulus.offsets_s, output_pct, pct_mt, stimulus.pair)
         if waited_s < self._agreed_pause_s - TOLERANCE:
             raise SafetyError(
@@ -243,7 +249,12 @@ class Supervisor:
 
     async def _read_status(self) -> None:
         async with self._serial_line, self._deadline(_ANSWER_S, "did not give its status"):
-            self.status = await self._stimulator.status()
+            await self._ask_status()
+
+    async def _ask_status(self) -> None:
+        self.status = await self._stimulator.status()
+        if self._first_count is None:
+            self._first_count = self.status.pulse_count
 
     def _count_is_settled(self) -> bool:
         return not self._is_emitting() and self._clock.now() >= self._count_settled_at
@@ -316,7 +327,7 @@ class Supervisor:
         try:
             async with self._serial_line, self._deadline(_ANSWER_S, "did not disarm"):
                 await self._stimulator.disarm()
-                self.status = await self._stimulator.status()
+                await self._ask_status()
             if self.status.armed:
                 raise DeviceError(f"{name} was told to disarm, but says that it is armed.")
         except Exception:

@@ -1,26 +1,39 @@
 """Taking a run that was made outside a study into it."""
 
+import copy
 import dataclasses
 import datetime
+import hashlib
 import json
 import shutil
 from pathlib import Path
 
-from onphase._core.errors import InputError, OnphaseError, SafetyError, UsageError
-from onphase.experiment import Protocol, load_protocol
+from onphase._core.errors import InputError, SafetyError, UsageError
+from onphase.experiment import (
+    ARMS,
+    Protocol,
+    ProtocolBlock,
+    TrialSettings,
+    fires,
+    load_protocol,
+    require_same_line,
+    with_changes,
+)
 from onphase.recording import SESSION_FILE, Run, index_xdf, open_run, replace_text, require_space
+from onphase.study._allocation import allocation_file, randomisation_of
 from onphase.study._files import now, read_json
 from onphase.study._folder import StudyFolder
 from onphase.study._next import next_session
 from onphase.study._person import Person
-from onphase.study._protocols import digest_of, fires, planned_trains, step_of
+from onphase.study._protocols import digest_of, planned_trains, step_of, with_target
 from onphase.study._runs import ADOPTED_FILE, folder_name, read_run
+from onphase.study._values import PHASE, history_of
 
 _LARGEST_CLOCK_DIFFERENCE = datetime.timedelta(days=1)
 
 
 def adopt(study: StudyFolder, person: Person, source: Path, as_extra: bool) -> Path:
-    """Copy one run to a person who is being held, and give its folder in the study."""
+    """Copy one run to a person who is locked, and give its folder in the study."""
     run = open_run(source)
     _require_fit(study, person, run)
     identity = _identity(source)
@@ -84,25 +97,70 @@ def _require_fit(study: StudyFolder, person: Person, run: Run) -> None:
 
 def _place(study: StudyFolder, person: Person, run: Run, as_extra: bool) -> dict[str, object]:
     """The step that a run stands for and, for a session, its number and what it planned."""
-    try:
-        protocol: Protocol | None = load_protocol(run.summary["config"]["protocol"])
-    except OnphaseError:  # the protocol of a blinded run has no arm
-        protocol = None
-    if (
-        run.summary["dry"]
-        and run.summary.get("reaches_person")
-        and (not protocol or fires(protocol))
-    ):
+    protocol = _protocol_of(run)
+    if run.summary["dry"] and run.summary.get("reaches_person") and fires(protocol):
         return {"step": "dry"}
     if as_extra:
         return {"step": "extra"}
     own = load_protocol(study.locate(study.settings.protocol), study.run_settings()[0])
-    step = step_of(protocol) if protocol else None
+    step = step_of(protocol)
     if step and step != step_of(own):
         return {"step": step}
     due = next_session(person)
-    place: dict[str, object] = {"step": "session", "session": (due.session or 0) + bool(due.parts)}
-    # Only a session of the study's own protocol can be finished with that.
-    if protocol and planned_trains(protocol) == planned_trains(own):
-        place |= {"planned": planned_trains(own), "protocol": digest_of(own)}
-    return place
+    number = (due.session or 0) + bool(due.parts)
+    if why := _why_no_session(study, person, run, protocol, own, number):
+        raise UsageError(
+            f"{run.path} cannot be a session of this study: {why}.",
+            "With --extra it counts towards the dose alone.",
+        )
+    return {"step": "session", "session": number, "planned": planned_trains(own)}
+
+
+def _protocol_of(run: Run) -> Protocol:
+    """A run's protocol, in which a blinded aim stands as SYNC."""
+    table = copy.deepcopy(run.summary["config"]["protocol"])
+    for each in (
+        trial for block in table["blocks"] for trial in [block, *block.get("conditions", [])]
+    ):
+        if each["timing"] == "blinded":
+            each.update(timing="sync", target_phase_deg=0.0)
+    return load_protocol(table)
+
+
+def _why_no_session(
+    study: StudyFolder, person: Person, run: Run, theirs: Protocol, own: Protocol, number: int
+) -> str | None:
+    settings = study.settings
+    blinding = run.summary.get("blinding")
+    if settings.needs_allocation or randomisation_of(study):
+        return "only the study itself gives a person their arm"
+    if bool(blinding) != bool(settings.allocation):
+        return "it was blinded, and the study is not" if blinding else "it was not blinded"
+    if blinding:
+        require_same_line(allocation_file(study, None), person.id, blinding, run.path)
+    if settings.sessions and number > settings.sessions:
+        return f"{person.id} has had all {settings.sessions}"
+    if run.summary["dry"] and fires(own):
+        return "it gave no pulse"
+
+    def comparable(protocol: Protocol) -> str:
+        def changes(block: ProtocolBlock, trial: TrialSettings) -> dict[str, object]:
+            is_hidden = blinding and trial.timing in ARMS
+            aim = {"timing": "sync", "target_phase_deg": 0.0} if is_hidden else {}
+            return {"motor_threshold_pct": None, **aim}
+
+        return digest_of(with_changes(protocol, changes))
+
+    targets = [each.value for each in history_of(person, PHASE, settings)]
+    aimed = filter(None, (with_target(own, target_deg) for target_deg in targets))
+    has_changed_code = any(
+        each["file"] and each["sha256"] != _digest_of_file(Path(each["file"]))
+        for each in run.summary.get("code", [])
+    )
+    if has_changed_code or comparable(theirs) not in map(comparable, [own, *aimed]):
+        return "its protocol is not the study's"
+    return None
+
+
+def _digest_of_file(file: Path) -> str | None:
+    return hashlib.sha256(file.read_bytes()).hexdigest() if file.is_file() else None

@@ -1,5 +1,6 @@
 """Randomising in permuted blocks, and finding a person's arm without showing it."""
 
+import contextlib
 import csv
 import datetime
 import io
@@ -7,25 +8,35 @@ import json
 import random
 import re
 import string
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from onphase._core.errors import InputError, UsageError
+from onphase._core.errors import InputError, OnphaseError, UsageError
 from onphase._core.settings import suggest
-from onphase.recording import replace_text
+from onphase.experiment import (
+    Allocation,
+    arm_title,
+    digest_of,
+    keyed_digest,
+    read_allocation,
+    require_same_line,
+    seal_of,
+)
+from onphase.plan import short_digest
+from onphase.recording import replace_text, sync_to_disk
+from onphase.study._arms import orders_of, visible_in
 from onphase.study._files import now, read_json
 from onphase.study._folder import StudyFolder
 from onphase.study._person import Person
-
-if TYPE_CHECKING:
-    from onphase.experiment import Allocation
 
 RANDOMISATION_FILE = "randomisation.json"
 
 _STRATUM = re.compile(r"[a-z][a-z0-9_]{0,31}")
 _MOST_PLACES = 10_000
 _CODE_LETTERS = 16
+_HEAD_BYTES = 2**23  # the head of a run's log is in this much of any of its files
 
 
 def randomisation_of(study: StudyFolder) -> dict[str, Any]:
@@ -38,19 +49,32 @@ def randomisation_of(study: StudyFolder) -> dict[str, Any]:
     record = read_json(file)
     if file.exists() and not {"file", "strata", "blocks", "seals"} <= record.keys():
         raise InputError(f"{file} is damaged.", "Restore it from a backup.")
+    if record and "format_version" not in record:
+        # Version 0.2 kept the seals themselves, from which a run's digest can be worked out.
+        seals = {place: digest_of(seal) for place, seal in record["seals"].items()}
+        record = {"format_version": 2, **record, "seals": seals}
+        if study.writes:
+            with contextlib.suppress(OSError):  # a study on a read-only disk can still be read
+                _write_record(study, record)
     return record
+
+
+def _write_record(study: StudyFolder, record: dict[str, Any]) -> None:
+    replace_text(study.path / RANDOMISATION_FILE, json.dumps(record, indent=2) + "\n")
 
 
 def is_blinded(study: StudyFolder) -> bool:
     """Whether the study's sessions take their arm from an allocation."""
-    return bool(study.settings.allocation) or (study.path / RANDOMISATION_FILE).exists()
+    return bool(study.settings.allocation) or bool(randomisation_of(study))
 
 
-def permuted_blocks(places: int, sizes: Sequence[int], source: random.Random) -> list[str]:
-    """Arms for at least so many places, in whole blocks whose sizes are drawn from these."""
+def permuted_blocks(
+    places: int, orders: Sequence[str], sizes: Sequence[int], source: random.Random
+) -> list[str]:
+    """An order of arms for at least so many places, in whole blocks of sizes drawn from these."""
     arms: list[str] = []
     while len(arms) < places:
-        block = ["SYNC", "UNSYNC"] * (source.choice(sizes) // 2)
+        block = list(orders) * (source.choice(sizes) // len(orders))
         source.shuffle(block)
         arms += block
     return arms
@@ -60,45 +84,50 @@ def randomise(
     study: StudyFolder,
     out: Path,
     people: int,
-    blocks: Sequence[int],
+    blocks: Sequence[int] | None,
     strata: Sequence[str],
     seed: int | None,
-) -> None:
+) -> list[str]:
     """Write the list of arms, and then the study's record of it. `Study.randomise` has more."""
-    from onphase.experiment import seal_of
-
+    orders = [arm_title("/".join(order)) for order in orders_of(study.settings)]
+    blocks = (2 * len(orders), 3 * len(orders)) if blocks is None else blocks
+    if not blocks or any(not 0 < size <= _MOST_PLACES or size % len(orders) for size in blocks):
+        raise UsageError(
+            f"A block holds each of the {len(orders)} arms or orders of arms equally often, so its "
+            f"size is a multiple of {len(orders)}."
+        )
     strata = [name.casefold() for name in strata]
-    _require_usable(study, out, people, blocks, strata)
+    _require_usable(study, out, people, strata)
+    visible = visible_in(study)
     source = random.SystemRandom() if seed is None else random.Random(seed)
     lines = [
         (_place(stratum, number), arm, _code(source))
         for stratum in strata or [""]
-        for number, arm in enumerate(permuted_blocks(people, blocks, source), 1)
+        for number, arm in enumerate(permuted_blocks(people, orders, blocks, source), 1)
     ]
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([("place", "arm", "code"), *lines])
     record = {
+        "format_version": 2,
         "file": str(out.resolve()),
         "at": now().isoformat(),
         "blocks": sorted(set(blocks)),
         "strata": strata,
-        "seals": {line[0]: seal_of(*line) for line in lines},
+        "design": short_digest(sorted(orders)),
+        "seals": {line[0]: digest_of(seal_of(*line)) for line in lines},
     }
-    with study.holding_all():
+    with study.locking_all():
         if is_blinded(study):
             raise UsageError(f"{study.path} already has its allocation, and keeps it.")
         if out.exists():
             raise UsageError(f"{out} already exists.", "Choose another --out.")
         out.parent.mkdir(parents=True, exist_ok=True)
         replace_text(out, text.getvalue())
-        replace_text(study.path / RANDOMISATION_FILE, json.dumps(record, indent=2) + "\n")
+        _write_record(study, record)
+    return visible
 
 
-def _require_usable(
-    study: StudyFolder, out: Path, people: int, blocks: Sequence[int], strata: Sequence[str]
-) -> None:
-    from onphase.experiment import Allocation, load_protocol
-
+def _require_usable(study: StudyFolder, out: Path, people: int, strata: Sequence[str]) -> None:
     if out.resolve().is_relative_to(study.path.resolve()):
         raise UsageError(
             f"{out} is inside the study's folder, where its operators would come across it.",
@@ -108,20 +137,16 @@ def _require_usable(
         raise UsageError(f"The list is written as CSV, so {out} should end in .csv.")
     if not 1 <= people <= _MOST_PLACES:
         raise UsageError(f"A list is for 1 to {_MOST_PLACES} people, not {people}.")
-    if not blocks or any(size < 2 or size % 2 or size > _MOST_PLACES for size in blocks):
-        raise UsageError("A block holds as many of one arm as of the other, so its size is even.")
     if len(set(strata)) < len(strata) or not all(map(_STRATUM.fullmatch, strata)):
         raise UsageError("Each stratum needs a name of its own: a letter, then letters or digits.")
     if strata and study.ids():
         raise UsageError("Strata must be made before anybody is enrolled.")
     if any(person.sessions for person in study.people()):
         raise UsageError("A study cannot be randomised once it has had a session.")
-    protocol = load_protocol(study.locate(study.settings.protocol), study.run_settings()[0])
-    Allocation("sync", 0.0, {}).apply(protocol)
 
 
 def _code(source: random.Random) -> str:
-    """It keeps a seal from being opened by trying both arms. Spreadsheets leave letters alone."""
+    """A salt, so that a seal does not reveal its arm. Spreadsheets leave letters alone."""
     return "".join(source.choices(string.ascii_lowercase, k=_CODE_LETTERS))
 
 
@@ -143,24 +168,37 @@ def checked_stratum(study: StudyFolder, given: str | None) -> str | None:
     return None if given is None else given.casefold()
 
 
-def give_place(study: StudyFolder, person: Person, at: datetime.datetime) -> None:
-    """Give a person the next line of their stratum, unless they have one or the study has no list.
+def place_for(study: StudyFolder, person: Person) -> str | None:
+    """A person's line of the list or, if they have none yet, the next of their stratum.
 
     Raises:
-        InputError: All the lines are taken.
+        InputError: All the lines are taken, or the study's arms are no longer the list's.
     """
-    seals = randomisation_of(study).get("seals")
-    if not seals or person.place:
-        return
+    record = randomisation_of(study)
+    orders = [arm_title("/".join(order)) for order in orders_of(study.settings)]
+    designed = record.get("design", short_digest(["SYNC", "UNSYNC"]))
+    if record and designed != short_digest(sorted(orders)):
+        raise InputError(
+            "The study's arms or its design have changed since it was randomised.",
+            "Restore them in study.toml.",
+        )
+    if not record or person.place:
+        return person.place
+    seals = record["seals"]
     stratum = person.latest("enrol").get("stratum") or ""
-    with study.holding_all():
-        taken = {each.place for each in study.people()}
-        own = [_place(stratum, n) for n in range(1, len(seals) + 1) if _place(stratum, n) in seals]
-        # A place that was given to somebody whose folder has gone is not given again.
-        first = max((at + 1 for at, place in enumerate(own) if place in taken), default=0)
-        if first == len(own):
-            raise InputError(f"The study's list has no place left for {person.id}.")
-        person.log("place", at, place=own[first])
+    taken = {each.place for each in study.people()}
+    own = [_place(stratum, n) for n in range(1, len(seals) + 1) if _place(stratum, n) in seals]
+    # A place that was given to somebody whose folder has gone is not given again.
+    first = max((at + 1 for at, place in enumerate(own) if place in taken), default=0)
+    if first == len(own):
+        raise InputError(f"The study's list has no place left for {person.id}.")
+    return own[first]
+
+
+def give_place(study: StudyFolder, person: Person, at: datetime.datetime) -> None:
+    """Give a person who is locked, and has no place yet, the next line of their stratum."""
+    with study.locking_all():
+        person.log("place", at, place=place_for(study, person))
 
 
 def allocation_file(study: StudyFolder, given: str | Path | None) -> Path:
@@ -180,34 +218,64 @@ def allocation_file(study: StudyFolder, given: str | Path | None) -> Path:
 
 
 def look_up_arm(
-    study: StudyFolder, person: Person, file: Path, target_phase_deg: float | None
-) -> "Allocation":
+    study: StudyFolder, person: Person, file: Path, target_deg: float | None, place: str | None
+) -> Allocation:
     """A person's line, if it is the one that was made for them and that their runs have used.
 
     Args:
         study: The study.
-        person: Who has a place, if the study has a list.
+        person: Whose line is wanted.
         file: The allocation.
-        target_phase_deg: The target for a line that has none of its own.
+        target_deg: The target of SYNC, for a line that has none of its own.
+        place: Their place, if the study has a list.
 
     Raises:
-        InputError: The line is missing, or has changed.
+        InputError: The line is missing, has changed, or does not fit the design.
     """
-    from onphase.experiment import read_allocation, require_same_line
-
-    allocation = read_allocation(file, person.id, target_phase_deg, person.place)
+    settings = study.settings
+    line = read_allocation(file, person.id, target_deg, place, settings.arm_names)
     seals = randomisation_of(study).get("seals")
-    if seals and allocation.seal != seals.get(person.place):
+    if seals and digest_of(line.seal) != seals.get(place):
         raise InputError(
             f"{file} is not the list that was made for this study, or the line of {person.id} "
-            f"has changed. That is the place {person.place}.",
+            f"has changed. That is the place {place}.",
             "Restore the list from a backup.",
         )
+    if not len(set(line.arms)) == len(line.arms) == settings.periods:
+        example = arm_title("/".join(settings.arm_names[: settings.periods]))
+        raise InputError(f"In {file}, {person.id} needs an arm that is written like {example}.")
     blindings = {
         blinding["digest"]: (blinding, run.path)
         for run in person.runs
         if run.trains and run.step == "session" and (blinding := run.head.get("blinding"))
     }
-    for blinding, folder in blindings.values():
-        require_same_line(file, person.id, blinding, folder)
-    return allocation
+    tied = [require_same_line(file, person.id, *each) for each in blindings.values()]
+    return replace(line, is_checked=all(each.is_checked for each in tied))
+
+
+def seal_anew(study: StudyFolder, people: Iterable[Person], table: str | Path | None) -> None:
+    """Take out of the runs of version 0.2 the digests that gave away the arm in a lab's own table.
+
+    Each is replaced, in every file of its run, by a keyed one of the same length. A run whose table
+    is out of reach, or whose line has changed, is left until the next time.
+    """
+    runs = (run for person in people for run in person.runs)
+    for run in (run for run in runs if run.has_guessable_digest):
+        old = run.head["blinding"]
+        with contextlib.suppress(OnphaseError, OSError):
+            file = allocation_file(study, table)
+            require_same_line(file, run.head["person"], old, run.path)
+            new = keyed_digest(file, old["digest"])["digest"]
+            # The index goes last, since it is what says that the run still needs this.
+            files = sorted(run.path.rglob("*.*"), key=lambda each: each.name == "dose.json")
+            for each in (each for each in files if each.suffix in (".xdf", ".json", ".html")):
+                _overwrite(each, old["digest"], new)
+
+
+def _overwrite(file: Path, old: str, new: str) -> None:
+    with file.open("r+b") as opened:
+        start = opened.read(_HEAD_BYTES)
+        for found in re.finditer(rb'%s(",\s*"digest_of": "line)?' % old.encode(), start):
+            opened.seek(found.start())
+            opened.write(found[0].replace(old.encode(), new.encode()).replace(b"line", b"hmac"))
+        sync_to_disk(opened)

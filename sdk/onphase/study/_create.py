@@ -12,12 +12,13 @@ from onphase._core.errors import UsageError
 from onphase._core.settings import Table, flatten_table, parse_settings, read_toml, set_dotted
 from onphase.devices import load_rig
 from onphase.experiment import (
-    doubts_about_files,
     load_protocol,
     protocol_names,
     protocol_table,
+    require_effect,
     require_plausible_dose,
     split_settings,
+    warnings_about_files,
 )
 from onphase.recording import replace_text
 from onphase.study._protocols import step_of
@@ -51,8 +52,8 @@ def new_study(
         sessions: How many each person gets. None sets no end.
         allocation: A table of each person's arm, if the study is blinded and onphase is not to
             randomise it.
-        settings: Other keys of `study.toml`, and dotted keys of the sessions' protocol or of the
-            rig.
+        settings: Other keys of `study.toml`, such as `design` and `arms.NAME.KEY`, and dotted
+            keys of the sessions' protocol or of the rig.
 
     Raises:
         OnphaseError: The folder is in use, or a protocol, the rig or a setting is not valid.
@@ -69,14 +70,22 @@ def new_study(
             )
         sources[role] = step
     given = flatten_table(settings or {})
+    arms: dict[str, Table] = {}
+    for dotted in [key for key in given if key.lower().startswith("arms.")]:
+        name, _, key = dotted[len("arms.") :].partition(".")
+        arms.setdefault(name, {})[key] = _reference(given.pop(dotted), path)
     own_keys = StudySettings.model_fields.keys() - {"rig", "protocol", "steps", "settings"}
     own = {key.lower(): given.pop(key) for key in list(given) if key.lower() in own_keys}
     protocol_settings, rig_settings = split_settings(given)
     loaded = [load_protocol(protocol, protocol_settings), *map(load_protocol, steps)]
+    require_effect(loaded[0], protocol_settings, is_blinded=True)
+    for arm in arms.values():
+        loaded.append(load_protocol(protocol, protocol_settings | arm))
+        require_effect(loaded[-1], arm, is_blinded=False)
     for each in loaded:
         require_plausible_dose(each)
-        if doubts := doubts_about_files(each):
-            raise UsageError(doubts[0])
+        if warnings := warnings_about_files(each):
+            raise UsageError(warnings[0])
     needs_muscles = any(block.measure == "mep" for each in loaded for block in each.blocks)
     rig = rig or ("sim-motor" if needs_muscles else "sim")
     config = load_rig(rig, rig_settings)
@@ -90,6 +99,7 @@ def new_study(
         "sessions": sessions,
         "allocation": _reference(allocation, path) if allocation else None,
         **own,
+        "arms": arms,
     }
     parse_settings(StudySettings, table, "the study")
     if allocation and Path(allocation).resolve().is_relative_to(path.resolve()):

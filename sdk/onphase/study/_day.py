@@ -8,9 +8,11 @@ take no time. The smaller of the two ages counts.
 
 import datetime
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from onphase.study._person import Person
+from onphase._core.errors import SafetyError
+from onphase.safety import DoseHistory
 from onphase.study._runs import StudyRun
 
 _WINDOW_S = 12 * 3600
@@ -41,19 +43,59 @@ class Day:
         """All that may have been given today."""
         return sum(run.tally.pulses for run in self.runs)
 
+    def history(self, max_pulses: int | None, max_burst_pulses: int | None) -> DoseHistory:
+        """What the supervisor begins with, under a study's daily limits if it has its own."""
+        return DoseHistory(
+            self.pulses,
+            sum(run.tally.burst_pulses for run in self.runs),
+            any(run.tally.had_continuous_bursts for run in self.runs),
+            self.since_last_pulse_s,
+            self.pause_s,
+            max_pulses,
+            max_burst_pulses,
+        )
 
-def read_day(person: Person, now: datetime.datetime) -> Day:
-    """A person's day at this time."""
-    own = [run for run in person.runs if not run.is_adopted]
+    def require_counted(self, person: str) -> None:
+        """Refuse to fire if more may have been given today than is known."""
+        for run in (run for run in self.runs if not run.tally.is_known):
+            raise SafetyError(
+                f"The pulses that {person} was given today cannot be counted, since {run.path} is "
+                "missing or badly damaged.",
+                "Put that folder back as it was, or wait until tomorrow.",
+            )
+
+    def warnings(self, person: str, now: datetime.datetime) -> list[str]:
+        """A sentence if the clock is behind the person's record."""
+        if self.latest is None:
+            return []
+        return [
+            f"The clock says {now:%Y-%m-%d}, and the record of {person} goes up to "
+            f"{self.latest:%Y-%m-%d %H:%M}. No time is taken to have passed."
+        ]
+
+
+def read_day(
+    runs: Sequence[StudyRun],
+    now: datetime.datetime,
+    clock_marks: Sequence[tuple[int, datetime.datetime]] = (),
+) -> Day:
+    """A person's day at this time.
+
+    Args:
+        runs: Their runs.
+        now: The time, in the zone whose date is meant.
+        clock_marks: Each time at which the clock was seen to be wrong, after its run's number.
+    """
+    own = [run for run in runs if not run.is_adopted]
     marks = [(run.number, 0, run.started) for run in own]
-    marks += [(entry["after"], 1, entry["at"]) for entry in person.entries_of("clock")]
+    marks += [(after, 1, at) for after, at in clock_marks]
     marks.sort(key=lambda mark: mark[:2])
     times = [time for *_, time in marks]
     elapsed_s = _elapsed_s([*times, now])
     summed_ages_s = {mark: elapsed_s[-1] - at for mark, at in zip(marks, elapsed_s, strict=False)}
     today = []
     pauses = [(math.inf, 0.0)]
-    for run in person.runs:
+    for run in runs:
         age_s = (now - run.started).total_seconds()
         summed_s = summed_ages_s.get((run.number, 0, run.started), max(age_s, 0.0))
         least_s = min(abs(age_s), summed_s) if age_s > -_WINDOW_S else summed_s

@@ -2,7 +2,10 @@
 
 import contextlib
 import datetime
+import heapq
+import itertools
 import json
+import operator
 import os
 import time
 from collections.abc import Iterator
@@ -11,7 +14,7 @@ from typing import Any
 
 from onphase._core.errors import OnphaseError
 from onphase._core.platform import try_lock
-from onphase.recording import sync_to_disk
+from onphase.recording import replace_text, sync_to_disk
 
 LOG_FILE = "log.jsonl"
 UNREADABLE = "unreadable"
@@ -32,6 +35,9 @@ _FIELDS: dict[str, dict[str, Any]] = {
     "end": {"number": int, "tally": dict},
     "clock": {"after": int},
     "unblind": {"arm": str, "text": str},
+    "merge": {"accepted": list, "text": str},
+    "began": {"path": str, "seed": int, "somebody_else": bool},
+    "given": {"path": str, "tally": dict},
 }
 _LOCK_FILE = ".lock"
 _LOCK_POLL_S = 0.05
@@ -62,8 +68,21 @@ def read_entries(folder: Path) -> list[Entry]:
     return [_parse(line) for line in lines if line.strip()]
 
 
+def merge_log(folder: Path, copy: Path, kept_as: Path) -> None:
+    """Add a conflicting copy's lines to a log, each by its time, and move the copy aside."""
+    log = folder / LOG_FILE
+    own, theirs = (file.read_bytes().splitlines() if file.exists() else [] for file in (log, copy))
+    shared = sum(itertools.takewhile(bool, map(operator.eq, own, theirs)))
+    new = [line for line in theirs[shared:] if line not in own]
+    # Each copy keeps its own order, even if its clock was wrong.
+    later = heapq.merge(own[shared:], new, key=lambda line: _parse(line).get("at", now()))
+    replace_text(log, b"\n".join([*own[:shared], *later, b""]).decode(errors="replace"))
+    kept_as.parent.mkdir(exist_ok=True)
+    copy.rename(kept_as)
+
+
 def _parse(line: bytes) -> Entry:
-    with contextlib.suppress(ValueError, KeyError, TypeError):
+    with contextlib.suppress(ValueError, KeyError, TypeError, RecursionError):
         entry = dict(json.loads(line))
         at = datetime.datetime.fromisoformat(entry["at"]).astimezone()
         fields = _FIELDS.get(entry["entry"], {})
@@ -76,16 +95,16 @@ def read_json(path: Path) -> dict[str, Any]:
     """A file's JSON object, or an empty one if the file is missing or damaged."""
     try:
         return dict(json.loads(path.read_bytes()))
-    except (OSError, ValueError, TypeError):
+    except (OSError, ValueError, TypeError, RecursionError):
         return {}
 
 
 @contextlib.contextmanager
 def locked(folder: Path, refusal: OnphaseError, patience_s: float = 0.5) -> Iterator[None]:
-    """Hold a folder against all other users of this lock. The system frees it if we are killed.
+    """Lock a folder against all other users of this lock. The system frees it if we are killed.
 
     Args:
-        folder: What is to be held.
+        folder: What is to be locked.
         refusal: Is raised if somebody else holds it.
         patience_s: How long to wait for it, since `is_locked` holds it for a moment too.
     """

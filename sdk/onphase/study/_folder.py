@@ -33,23 +33,20 @@ def is_study(path: object) -> bool:
     return isinstance(path, str | Path) and Path(path, SETTINGS_FILE).is_file()
 
 
-def is_hardware(rig: "RigConfig") -> bool:
-    """Whether a rig that has not been opened may reach a person."""
-    return not all(rig.driver(role)[0].virtual_time for role in ("stimulator", "trigger"))
-
-
 class StudyFolder:
     """A study on disk. Only its settings are kept in memory.
 
     Args:
         path: The folder.
+        writes: If False, not even a run's `dose.json` is written as it is read.
 
     Raises:
         OnphaseError: It is not a study, or its settings are not valid.
     """
 
-    def __init__(self, path: str | Path) -> None:
+    def __init__(self, path: str | Path, writes: bool = True) -> None:
         self.path = Path(path)
+        self.writes = writes
         if not is_study(self.path):
             what = f"has no {SETTINGS_FILE}" if self.path.is_dir() else "is not a folder"
             raise InputError(
@@ -67,11 +64,27 @@ class StudyFolder:
         """The study's dotted settings for the sessions' protocol, and those for the rig."""
         from onphase.experiment import split_settings
 
-        settings = flatten_table(self.settings.settings)
+        return split_settings(self._anchored(self.settings.settings))
+
+    def arm_settings(self) -> dict[str, Table]:
+        """The dotted settings of each of the study's own arms, which SYNC and UNSYNC are not."""
+        arms = self.settings.arms.items()
+        return {
+            name: {
+                key.removeprefix("protocol."): value for key, value in self._anchored(table).items()
+            }
+            for name, table in arms
+        }
+
+    def _anchored(self, table: Table) -> Table:
+        settings = flatten_table(table)
         for key, value in settings.items():
-            if isinstance(value, str) and Path(value).suffix and (self.path / value).is_file():
-                settings[key] = str((self.path / value).resolve())
-        return split_settings(settings)
+            if not isinstance(value, str):
+                continue
+            name, colon, part = value.rpartition(":") if ".py:" in value else (value, "", "")
+            if Path(name).suffix and (self.path / name).is_file():
+                settings[key] = f"{(self.path / name).resolve()}{colon}{part}"
+        return settings
 
     def rig(self, settings: Table | None = None) -> "RigConfig":
         """The study's own rig, with these dotted settings on top of the study's."""
@@ -87,6 +100,8 @@ class StudyFolder:
             for run in person.runs:
                 if run.number and "reaches_person" in run.head:
                     return bool(run.head["reaches_person"])
+        from onphase.devices import is_hardware
+
         return is_hardware(self.rig())
 
     def time_of(self, date: Date) -> datetime.datetime:
@@ -104,7 +119,7 @@ class StudyFolder:
         if not isinstance(date, datetime.datetime):
             date = datetime.datetime.combine(date, _NOON)
         if not 1971 <= date.year <= 2999:
-            raise UsageError(f"The year {date.year} cannot be meant.")
+            raise UsageError(f"The year {date.year} is not plausible.")
         return date.astimezone().replace(microsecond=0)
 
     def ids(self) -> list[str]:
@@ -114,7 +129,10 @@ class StudyFolder:
 
     def people(self) -> Iterator[Person]:
         """Each person, read afresh."""
-        return (Person(self.path / PEOPLE_FOLDER / name, self.settings.id) for name in self.ids())
+        return (
+            Person(self.path / PEOPLE_FOLDER / name, self.settings.id, self.writes)
+            for name in self.ids()
+        )
 
     def person(self, given: str) -> Person:
         """One person, whose ID may be in any case, read afresh.
@@ -131,10 +149,10 @@ class StudyFolder:
                 f"Nobody is enrolled in {self.path} as '{given}'.",
                 f"`onphase study status {shell_word(self.path)}` lists who is.",
             )
-        return Person(self.path / PEOPLE_FOLDER / names[0], self.settings.id)
+        return Person(self.path / PEOPLE_FOLDER / names[0], self.settings.id, self.writes)
 
     @contextlib.contextmanager
-    def holding(self, given: str) -> Iterator[Person]:
+    def locking(self, given: str) -> Iterator[Person]:
         """One person, whose runs nobody else can add to or change meanwhile.
 
         Raises:
@@ -160,7 +178,7 @@ class StudyFolder:
                 f"`onphase repair {shell_word(self.path)}` restores every such run.",
             )
 
-    def holding_all(self) -> contextlib.AbstractContextManager[None]:
+    def locking_all(self) -> contextlib.AbstractContextManager[None]:
         """Keep others from enrolling people and from giving out places, for a moment."""
         return _files.locked(
             self.path, InputError(f"Another command holds {self.path}."), _PATIENCE_S
@@ -177,7 +195,7 @@ class StudyFolder:
                 f"'{name}' cannot be a person's ID.",
                 "Use a code such as P01, and no name: up to 32 letters, digits, - and _.",
             )
-        with self.holding_all():
+        with self.locking_all():
             for other in self.ids():
                 if _likeness(other) == _likeness(name):
                     how = "is already enrolled" if other == name else f"is too much like {other}"

@@ -3,11 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from onphase._core.errors import SafetyError, UsageError
 from onphase._core.platform import shell_word
+from onphase.experiment import load_protocol
+from onphase.plan import ProtocolGiven
+from onphase.study import _protocols
 from onphase.study._folder import StudyFolder
 from onphase.study._person import Person, trains_left
 from onphase.study._runs import StudyRun
-from onphase.study._settings import StudySettings
+from onphase.study._settings import STEPS, StudySettings
 from onphase.study._values import QUANTITIES, history_of
 
 _TITLES = {"phase": "phase search", "extra": "a run outside the sessions"}
@@ -35,7 +39,7 @@ class Next:
         if not self.parts:
             return title
         left = sum(trains_left(self.parts).values())
-        return f"the rest of {title} ({left} train{'s' * (left != 1)})"
+        return f"the rest of {title} ({left} {'train' if left == 1 else 'trains'})"
 
 
 def next_session(person: Person) -> Next:
@@ -75,3 +79,29 @@ def advice_on_step(study: StudyFolder, person: Person) -> str:
             how = how_to_give(study, person, name)
             return f" It found no {quantity.title}, so run it again or give one with {how}."
     return ""
+
+
+def choose_run(
+    study: StudyFolder, person: Person, given: ProtocolGiven | None
+) -> tuple[Next, ProtocolGiven]:
+    """What a run stands for, and its protocol. With none given, it is whatever comes next."""
+    settings = study.settings
+    own = {step: getattr(settings.steps, step) for step in STEPS}
+    own["session"] = settings.protocol
+    due = next_run(person, settings)
+    if given is not None:
+        # A step's name means the study's own protocol for it.
+        if own.get(str(given).lower()) and str(given).lower() in STEPS:
+            return Next(str(given).lower()), study.locate(own[str(given).lower()])
+        asked = load_protocol(given)
+        session = load_protocol(study.locate(settings.protocol))
+        if _protocols.digest_of(asked) != _protocols.digest_of(session):
+            return Next(_protocols.step_of(asked) or "extra"), given
+        if due and due.step != "session":
+            raise UsageError(f"{person.id} needs the step '{due.step}' before a session.")
+    if due is None:
+        raise SafetyError(
+            f"{person.id} has had all {settings.sessions} sessions of the study.",
+            "Is it the right person? Otherwise raise `sessions` in the study's settings.",
+        )
+    return due, study.locate(own[due.step])

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-from onphase.recording import SESSION_FILE
+from onphase.experiment import arm_title
+from onphase.recording import SESSION_FILE, Tally
 from onphase.study._files import LOG_FILE, UNREADABLE, Entry, append_entry, read_entries
 from onphase.study._runs import StudyRun, read_run
-from onphase.study._tally import Tally
 
 ANY_CONDITION = "*"
 """In a key of planned trains, it stands for all the conditions of a block that a policy chooses."""
@@ -57,12 +57,14 @@ class Person:
     Args:
         path: The folder, whose name is the person's ID.
         study_id: The `id` of the study.
+        writes: Whether what is counted in a run's log may be kept beside it.
     """
 
-    def __init__(self, path: Path, study_id: str) -> None:
+    def __init__(self, path: Path, study_id: str, writes: bool = True) -> None:
         self.path = path
         self.id = path.name
         self._study_id = study_id
+        self._writes = writes
         self.entries = read_entries(path)
 
     def log(self, kind: str, at: datetime.datetime, /, **fields: Any) -> None:
@@ -84,7 +86,7 @@ class Person:
         found: dict[object, StudyRun] = {}
         # A run that was copied counts once, and the copy's name is usually the longer one.
         for path in sorted(self._run_folders(), key=lambda each: (len(str(each)), each)):
-            run = read_run(path, self._study_id)
+            run = read_run(path, self._study_id, writes=self._writes)
             identity = (run.number, run.started, run.head.get("seed")) if run.head else path
             if identity not in found or run.tally.pulses > found[identity].tally.pulses:
                 found[identity] = run
@@ -122,7 +124,7 @@ class Person:
         """Read these runs' logs again, and let the higher of the two counts stand."""
         for run in runs:
             if not run.is_missing:
-                again = read_run(run.path, self._study_id, recount=True)
+                again = read_run(run.path, self._study_id, recount=True, writes=self._writes)
                 if again.tally.pulses > run.tally.pulses:
                     self.runs[self.runs.index(run)] = again
 
@@ -130,6 +132,17 @@ class Person:
     def last_number(self) -> int:
         """The number of the latest run, or 0."""
         return max((run.number for run in self.runs), default=0)
+
+    @property
+    def clock_marks(self) -> list[tuple[int, datetime.datetime]]:
+        """Each time at which the clock was seen to be wrong, after the latest run's number."""
+        return [(entry["after"], entry["at"]) for entry in self.entries_of("clock")]
+
+    @property
+    def last_rhythm_hz(self) -> float | None:
+        """What the latest calibration found. A run that was declined may be somebody else's."""
+        accepted = (run for run in reversed(self.runs) if run.trains or run.is_completed)
+        return next((run.summary["iaf_hz"] for run in accepted if run.summary.get("iaf_hz")), None)
 
     @property
     def sessions(self) -> list[StudySession]:
@@ -152,18 +165,19 @@ class Person:
     def place(self) -> str | None:
         """The person's line of the study's randomised list, once they have one."""
         blindings = (run.head.get("blinding") or {} for run in self.runs)
-        return self.latest("place").get("place") or next(
-            (each["place"] for each in blindings if each.get("place")), None
-        )
+        # After a merge of two copies there may be two. The one that a run has used holds.
+        used = (each["place"] for each in blindings if each.get("place"))
+        place: str | None = next(used, None) or self.latest("place").get("place")
+        return place
 
     @property
     def arm(self) -> str | None:
-        """`SYNC` or `UNSYNC` once the person has been unblinded, and otherwise None."""
+        """Their arm, or their arms as in `trough/peak`, once they have been unblinded."""
         blindings = (run.summary.get("blinding") or {} for run in self.runs)
         arm = self.latest("unblind").get("arm") or next(
             (each["arm"] for each in blindings if each.get("arm")), None
         )
-        return arm.upper() if arm else None
+        return arm_title(arm) if arm else None
 
     def mix_ups(self) -> list[str]:
         """A sentence for each sign that this folder holds another person's record."""

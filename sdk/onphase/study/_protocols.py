@@ -4,10 +4,19 @@ import hashlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from onphase._core.errors import SafetyError
-from onphase.experiment import Protocol, ProtocolBlock, trial_counts, trial_settings
+from onphase.experiment import (
+    Protocol,
+    ProtocolBlock,
+    TrialSettings,
+    each_trial,
+    trial_counts,
+    trial_settings,
+    with_changes,
+    with_weights,
+)
+from onphase.plan import digest_of_protocol
+from onphase.recording import trial_key
 from onphase.study._person import ANY_CONDITION
-from onphase.study._tally import trial_key
 
 
 def step_of(protocol: Protocol) -> str | None:
@@ -17,14 +26,21 @@ def step_of(protocol: Protocol) -> str | None:
         return "rest"
     if all(block.hunts_threshold for block in blocks):
         return "threshold"
-    searches = (str(block.policy).lower() == "phase-search" for block in blocks)
-    if any(searches) or all(block.timing == "phase-map" for block in blocks):
+    if any(block.searches_phase for block in blocks) or all(
+        block.timing == "phase-map" for block in blocks
+    ):
         return "phase"
     return None
 
 
 def digest_of(protocol: Protocol) -> str:
-    """A short text that changes if what a protocol does changes, but not with its name or place."""
+    """It changes with what a protocol does and with the files that it names, but not with names."""
+    dumped = with_weights(protocol).model_dump(mode="json", exclude_defaults=True)
+    return digest_of_protocol(dumped)
+
+
+def digest_of_0_2(protocol: Protocol) -> str:
+    """The digest that version 0.2 stored with a session, which saw only the names of files."""
     unnamed = protocol.model_dump_json(exclude={"name", "description"}, exclude_defaults=True)
     return hashlib.sha256(_without_folders(unnamed).encode()).hexdigest()[:16]
 
@@ -33,47 +49,16 @@ def _without_folders(text: str) -> str:
     return '"'.join(part.replace("\\", "/").rpartition("/")[2] for part in text.split('"'))
 
 
-def fires(protocol: Protocol) -> bool:
-    """Whether any of its trials is not dry."""
-    return any(trial.kind != "dry" for trial in _trials(protocol))
-
-
-def _trials(protocol: Protocol) -> list[Any]:
-    return [trial for block in protocol.blocks for trial in trial_settings(block).values()]
+def _trials(protocol: Protocol) -> list[TrialSettings]:
+    return [trial for _, _, trial in each_trial(protocol)]
 
 
 def _changed(
     protocol: Protocol, changes: Callable[[ProtocolBlock, Any], Mapping[str, Any]]
 ) -> Protocol | None:
     """The protocol with changes in its blocks and their conditions, or None if there are none."""
-    if not any(changes(b, trial) for b in protocol.blocks for trial in trial_settings(b).values()):
-        return None
-    blocks = []
-    for block in protocol.blocks:
-        conditions = tuple(
-            each.model_copy(update=changes(block, each)) for each in block.conditions
-        )
-        blocks.append(block.model_copy(update={**changes(block, block), "conditions": conditions}))
-    return protocol.model_copy(update={"blocks": tuple(blocks)})
-
-
-def with_threshold(protocol: Protocol, threshold_pct: float) -> Protocol | None:
-    """The protocol dosed by a motor threshold, or None if it needs none.
-
-    Raises:
-        SafetyError: It needs more than one.
-    """
-
-    def changes(block: ProtocolBlock, trial: Any) -> dict[str, float]:
-        return {} if block.hunts_threshold else {"motor_threshold_pct": threshold_pct}
-
-    active = [trial for trial in _trials(protocol) if trial.kind == "pulse"]
-    if len({(trial.coil.casefold(), trial.motor_threshold_pct) for trial in active}) > 1:
-        raise SafetyError(
-            "The protocol has several active coils or motor thresholds, and a study keeps one "
-            "threshold for each person."
-        )
-    return _changed(protocol, changes) if fires(protocol) else None
+    has_any = any(changes(block, trial) for _, block, trial in each_trial(protocol))
+    return with_changes(protocol, changes) if has_any else None
 
 
 def with_target(protocol: Protocol, target_deg: float) -> Protocol | None:
@@ -113,8 +98,10 @@ def planned_trains(protocol: Protocol) -> dict[str, int]:
     return planned
 
 
-def with_only(protocol: Protocol, left: Mapping[str, int]) -> tuple[Protocol, list[int]]:
-    """The protocol cut down to some of its planned trains, and the numbers of the blocks kept."""
+def with_only(
+    protocol: Protocol, left: Mapping[str, int], planned: Mapping[str, int]
+) -> tuple[Protocol, list[int]]:
+    """The protocol cut down to what is left of its planned trains, and the blocks' old numbers."""
     blocks = {}
     for number, block in enumerate(protocol.blocks, 1):
         names = [ANY_CONDITION] if block.policy else list(trial_settings(block))
@@ -130,5 +117,7 @@ def with_only(protocol: Protocol, left: Mapping[str, int]) -> tuple[Protocol, li
         if trains:
             # A spoilt trial has counted as a train, so repeats could pass the session's dose.
             changes = {"trains": trains, "conditions": conditions, "repeats": 0}
+            if trains < sum(planned.get(trial_key(number, name), 0) for name in names):
+                changes["wait_before_s"] = 0.0  # It has been begun.
             blocks[number] = block.model_copy(update=changes)
     return protocol.model_copy(update={"blocks": tuple(blocks.values())}), list(blocks)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from onphase._core.errors import InputError
+from onphase.experiment import arm_title
 from onphase.study._folder import StudyFolder
 from onphase.study._person import Person
 from onphase.study._runs import StudyRun
@@ -16,7 +17,7 @@ class Result:
     Attributes:
         run: The run.
         person: Whose it is.
-        arm: `SYNC` or `UNSYNC`, if the person has been unblinded.
+        arm: The run's own, once the person has been unblinded.
         notes: What the reader of the analysis should know of it.
     """
 
@@ -47,7 +48,7 @@ def results_of(study: StudyFolder, step: str | None) -> list[Result]:
     for mix_up in (each for person in people for each in person.mix_ups()):
         raise InputError(mix_up, "Put it back where it belongs.")
     study.require_repaired(people)
-    every = [Result(run, p.id, p.arm) for p in people for run in p.runs if run.summary]
+    every = [Result(run, p.id, _arm_of(p, run)) for p in people for run in p.runs if run.summary]
     if step is None:
         return every
     steps = [each for each in every if each.run.step == step != "session" and each.run.is_completed]
@@ -58,6 +59,14 @@ def results_of(study: StudyFolder, step: str | None) -> list[Result]:
             "To analyse other runs of it, name their folders and give the study as --table.",
         )
     return results
+
+
+def _arm_of(person: Person, run: StudyRun) -> str | None:
+    """A session's arm is what its own record says. Other runs have a parallel study's one arm."""
+    if run.step == "session":
+        arm = (run.summary.get("blinding") or {}).get("arm")
+        return arm_title(arm) if arm else None
+    return None if "/" in (person.arm or "") else person.arm
 
 
 def _sessions_of(person: Person) -> list[Result]:
@@ -75,6 +84,6 @@ def _sessions_of(person: Person) -> list[Result]:
             )
         elif session.state != "done":
             notes.append(f"Session {session.number} ended after {longest.trains} trains.")
-        results.append(Result(longest, person.id, person.arm, tuple(notes)))
+        results.append(Result(longest, person.id, _arm_of(person, longest), tuple(notes)))
         notes = []
     return results

@@ -17,13 +17,15 @@ from onphase._core.errors import InputError
 from onphase.recording import (
     SESSION_FILE,
     SUMMARY_FILE,
+    Log,
+    Tally,
+    entries,
     index_xdf,
     read_tables,
     replace_text,
     salvage_log,
 )
 from onphase.study._files import read_json
-from onphase.study._tally import Tally, tally_log
 
 ADOPTED_FILE = "adopted.json"
 
@@ -78,6 +80,12 @@ class StudyRun:
         return bool(self.head) and not self.summary
 
     @property
+    def has_guessable_digest(self) -> bool:
+        """Whether it is tied to a lab's own table as version 0.2 did it, with no key."""
+        blinding = self.head.get("blinding") or {}
+        return blinding.get("digest_of") == "line" and not blinding.get("place")
+
+    @property
     def is_blinded(self) -> bool:
         """Whether its arm is still hidden."""
         return bool(((self.summary or self.head).get("blinding") or {}).get("blinded"))
@@ -88,16 +96,17 @@ def folder_name(number: int, step: str, session: int | None) -> str:
     return f"{number:03}-{step}" + (f"-{session:02}" if session else "")
 
 
-def read_run(path: Path, study_id: str, recount: bool = False) -> StudyRun:
+def read_run(path: Path, study_id: str, recount: bool = False, writes: bool = True) -> StudyRun:
     """Read a run folder in any state.
 
     Args:
         path: The folder.
         study_id: A run of another study counts for the dose alone.
         recount: Whether to read the log even if `dose.json` seems up to date.
+        writes: Whether `dose.json` may be written.
     """
     summary = read_json(path / SUMMARY_FILE)
-    head, tally = _indexed(path, bool(summary), recount)
+    head, tally = _indexed(path, bool(summary), recount, writes)
     head = head or {key: summary[key] for key in _HEAD_KEYS if key in summary}
     adopted = read_json(path / ADOPTED_FILE)
     details = adopted or head.get("study") or {}
@@ -124,7 +133,9 @@ def read_run(path: Path, study_id: str, recount: bool = False) -> StudyRun:
     )
 
 
-def _indexed(path: Path, is_over: bool, recount: bool) -> tuple[dict[str, Any], Tally]:
+def _indexed(
+    path: Path, is_over: bool, recount: bool, writes: bool
+) -> tuple[dict[str, Any], Tally]:
     session = path / SESSION_FILE
     size = session.stat().st_size if session.is_file() else 0
     index = read_json(path / _INDEX_FILE)
@@ -142,7 +153,7 @@ def _indexed(path: Path, is_over: bool, recount: bool) -> tuple[dict[str, Any], 
     head, tally = max(counts, key=lambda each: (each[1].pulses, each[1].is_known, bool(each[0])))
     if is_over and tally.status is None:
         tally = _with_events(path, tally)
-    if is_over and (indexed_size != size or known != [(head, tally)]):
+    if writes and is_over and (indexed_size != size or known != [(head, tally)]):
         index = {"log_bytes": size, "head": head, "tally": dataclasses.asdict(tally)}
         with contextlib.suppress(OSError):  # a study on a read-only disk is merely slower
             replace_text(path / _INDEX_FILE, json.dumps(index))
@@ -156,8 +167,8 @@ def _count(session: Path) -> tuple[dict[str, Any], Tally]:
     if first and "started" not in head:
         head["started"] = _file_date(session.parent).isoformat()
     try:
-        tally = tally_log(records)
-    except (KeyError, TypeError, ValueError, IndexError, ZeroDivisionError):
+        tally = Log(entries.parse_entries(records)).tally()
+    except InputError:
         return head, Tally(is_known=False)
     if is_tail_lost and tally.status is None:
         return head, dataclasses.replace(tally, is_known=False)

@@ -5,6 +5,7 @@ from typing import Any
 
 from onphase._core.errors import OnphaseError
 from onphase.study._allocation import is_blinded
+from onphase.study._conflicts import conflicts_of, conflicts_of_study, places_of
 from onphase.study._day import read_day
 from onphase.study._files import is_locked
 from onphase.study._folder import StudyFolder
@@ -14,11 +15,23 @@ from onphase.study._runs import StudyRun
 from onphase.study._settings import WEEKDAYS, StudySettings
 from onphase.study._values import FREQUENCY, PHASE, QUANTITIES, THRESHOLD, history_of
 
+_UNTIL_MERGED = "Nothing fires for them until `onphase study merge` has merged the copies."
+_GUESSABLE = (
+    "can be worked out from runs of version 0.2, until the study is opened with its table in reach."
+)
+
 
 def describe_study(study: StudyFolder, now: datetime.datetime) -> dict[str, Any]:
     """What `Study.status` gives."""
-    people = {person.id: describe_person(person, study.settings, now) for person in study.people()}
-    problems = [problem for each in people.values() for problem in each["problems"]]
+    people = {}
+    places = places_of(study)
+    for person in study.people():
+        people[person.id] = own = describe_person(person, study.settings, now)
+        own["problems"] += [f"{each} {_UNTIL_MERGED}" for each in conflicts_of(person, places)]
+        if any(run.has_guessable_digest and run.is_blinded for run in person.runs):
+            own["problems"].append(f"The arm of {person.id} {_GUESSABLE}")
+    problems = conflicts_of_study(study)
+    problems += [problem for each in people.values() for problem in each["problems"]]
     try:
         is_rehearsal = not study.is_real()
     except OnphaseError as error:
@@ -32,6 +45,7 @@ def describe_study(study: StudyFolder, now: datetime.datetime) -> dict[str, Any]
         "protocol": study.settings.protocol,
         "rig": study.settings.rig,
         "planned_sessions": study.settings.sessions,
+        "design": study.settings.design,
         "people": people,
         "problems": problems,
     }
@@ -57,8 +71,8 @@ def describe_person(
         "sessions": sum(each.state == "done" for each in sessions),
         "missed": sum(each.state in ("missed", "cut short") for each in sessions),
         "missed_days": _missed_days(person, settings, now.date() if due else None),
-        "pulses": sum(run.tally.pulses for run in present),
-        "pulses_today": read_day(person, now).pulses,
+        "pulses": sum(run.tally.pulses for run in person.runs),
+        "pulses_today": read_day(person.runs, now, person.clock_marks).pulses,
         "next": due.title(settings.sessions) if due else None,
         "next_step": due.step if due else None,
         "next_session": due.session if due else None,
@@ -95,7 +109,12 @@ def _describe_run(run: StudyRun) -> dict[str, Any]:
 
 
 def _notes(person: Person) -> list[dict[str, str]]:
-    openings = {"note": "", "skip": "Session {session} was given up. ", "unblind": "Unblinded. "}
+    openings = {
+        "note": "",
+        "skip": "Session {session} was given up. ",
+        "unblind": "Unblinded. ",
+        "merge": "Two copies were merged. ",
+    }
     return [
         {
             "date": f"{entry['at']:%Y-%m-%d}",
@@ -150,8 +169,10 @@ def status_headline(status: dict[str, Any]) -> str:
     people = status["people"].values()
     sessions = sum(own["sessions"] for own in people)
     kind = {True: "rehearsal", False: "study of people", None: "study"}[status["rehearsal"]]
+    if status["blinded"]:
+        kind = f"blinded {kind}"
     return (
-        f"A {'blinded ' * status['blinded']}{kind}, with {len(people)} enrolled, "
-        f"{sessions} session{'s' * (sessions != 1)} done and "
+        f"A {kind}, with {len(people)} enrolled, "
+        f"{sessions} {'session' if sessions == 1 else 'sessions'} done and "
         f"{sum(own['pulses'] for own in people)} pulses."
     )

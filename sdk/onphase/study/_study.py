@@ -6,7 +6,7 @@ from typing import Any
 
 from onphase._core.errors import UsageError
 from onphase._core.settings import flatten_table
-from onphase.study import _allocation
+from onphase.study import _allocation, _conflicts
 from onphase.study._folder import Date, StudyFolder
 from onphase.study._methods import write_methods
 from onphase.study._next import next_session
@@ -52,7 +52,7 @@ class Study:
             date: What a rehearsal takes for the date.
 
         Raises:
-            UsageError: The ID is unfit or taken, or a value cannot be meant.
+            UsageError: The ID is unfit or taken, or a value is not plausible.
         """
         study = self._folder
         first = {"person": person, "stratum": _allocation.checked_stratum(study, stratum)}
@@ -81,13 +81,13 @@ class Study:
             date: What a rehearsal takes for the date.
 
         Raises:
-            OnphaseError: Nothing is given, a value cannot be meant, or the person is being run.
+            OnphaseError: Nothing is given, a value is not plausible, or the person is being run.
         """
         study = self._folder
         at = study.time_of(date)
         given = (motor_threshold_pct, target_phase_deg, frequency_hz)
         if _values(*given, after=0):
-            with study.holding(person) as held:
+            with study.locking(person) as held:
                 for value in _values(*given, after=held.last_number):
                     held.log("value", at, **value)
         elif not note:
@@ -110,7 +110,7 @@ class Study:
             OnphaseError: The person has no session left, or is being run.
         """
         study = self._folder
-        with study.holding(person) as held:
+        with study.locking(person) as held:
             number = next_session(held).session or 1
             if number > (study.settings.sessions or number):
                 raise UsageError(f"{held.id} has no session left.")
@@ -129,12 +129,13 @@ class Study:
             Its folder in the study.
 
         Raises:
-            OnphaseError: It is damaged or somebody else's, or only one of it and the study is real.
+            OnphaseError: It is damaged or somebody else's, it was not the study's session, or only
+                one of it and the study is real.
         """
         from onphase.study._adopt import adopt
 
         study = self._folder
-        with study.holding(person) as held:
+        with study.locking(person) as held:
             return adopt(study, held, Path(run), extra)
 
     def randomise(
@@ -142,25 +143,37 @@ class Study:
         out: str | Path,
         people: int,
         *,
-        blocks: Sequence[int] = (4, 6),
+        blocks: Sequence[int] | None = None,
         strata: Sequence[str] = (),
         seed: int | None = None,
-    ) -> None:
-        """Make the list of arms, SYNC and UNSYNC in permuted blocks, and so blind the sessions.
+    ) -> list[str]:
+        """Make the list of arms, or of their orders, in permuted blocks, and so blind the sessions.
 
         Each person takes the next place of their stratum when their first session begins.
 
         Args:
             out: A new CSV file outside the study's folder. It is the only record of the arms.
             people: The least number of places, in each stratum.
-            blocks: The even sizes from which each block's size is drawn.
+            blocks: The sizes from which each block's is drawn. By default two and three times the
+                number of arms or, in a crossover, of their orders.
             strata: A name for each, such as `mild` and `severe`.
             seed: Makes the list repeatable, for anybody who knows it. By default it is not.
+
+        Returns:
+            The keys in which the arms differ that cannot be hidden from the operator.
 
         Raises:
             UsageError: The study has an allocation or has had a session, or an argument is unfit.
         """
-        _allocation.randomise(self._folder, Path(out), people, blocks, strata, seed)
+        return _allocation.randomise(self._folder, Path(out), people, blocks, strata, seed)
+
+    def merge(self) -> list[str]:
+        """Merge the conflicting copies that a synced drive has left, and say what was done.
+
+        Raises:
+            OnphaseError: The study's own settings have two versions, or a person is being run.
+        """
+        return _conflicts.merge(self._folder)
 
     def status(self, *, date: Date = None) -> dict[str, Any]:
         """Where the study stands: the object that `onphase study status --json` prints.
@@ -173,6 +186,7 @@ class Study:
             what is `next`, and more.
         """
         study = self._folder
+        _allocation.seal_anew(study, study.people(), None)
         return describe_study(study, study.time_of(date))
 
     def methods(self) -> str:

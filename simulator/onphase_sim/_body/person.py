@@ -192,9 +192,7 @@ class Person(Settings):
     muscle_uv: float = Field(default=15.0, ge=0)
     """The RMS of a usual burst at the temple."""
     motor_threshold_pct: float | None = Field(default=None, gt=0, le=100)
-    """Their true threshold in percent of output. Without one, and without muscles, the protocol's
-    is true.
-    """
+    """Their true threshold in percent of output: by default 50, or a numbered person's own."""
     response: Response = Response()
     """What a pulse does to their brain."""
     motor: Motor = Motor()

@@ -8,10 +8,9 @@ from typing import Any
 
 import onphase
 from onphase._core.settings import Table, get_dotted, merge_tables, parse_settings, set_dotted
-from onphase.control import load_protocol
 from onphase.devices import PATH_KEYS, NoRhythmError, Rig, RigConfig, UsageError, load_rig
 from onphase.experiment import PATH_KEYS as PROTOCOL_PATH_KEYS
-from onphase.experiment import split_settings
+from onphase.experiment import load_protocol, split_settings
 from onphase_sim._simulation import Simulation
 from onphase_sim._sweep.engine import Case
 from onphase_sim._sweep.study import Point, Study

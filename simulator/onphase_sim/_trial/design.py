@@ -15,9 +15,8 @@ from onphase._core.settings import (
     set_dotted,
 )
 from onphase.analysis import ItpcSettings
-from onphase.control import load_protocol
 from onphase.devices import Settings, UsageError, load_rig
-from onphase.experiment import split_settings
+from onphase.experiment import load_protocol, split_settings
 from onphase_sim._body.person import Plasticity
 from onphase_sim._sweep.cases import require_simulated
 

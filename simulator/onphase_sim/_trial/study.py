@@ -13,7 +13,7 @@ import onphase
 from onphase._core.errors import OnphaseError
 from onphase._core.settings import Table
 from onphase.devices import ScriptedOperator, load_rig
-from onphase.experiment import Experiment, load_protocol, split_settings
+from onphase.experiment import split_settings
 from onphase.recording import Run, require_space, write_table
 from onphase.study import StudyFolder, is_study, new_study, open_study
 from onphase_sim._sweep.engine import Case
@@ -43,9 +43,7 @@ def why_not_kept(shared: Mapping[str, Any], people: int, folder: Path) -> str | 
 
 def _session_bytes(shared: Mapping[str, Any]) -> float:
     protocol_settings, rig_settings = split_settings(shared["run"])
-    protocol = load_protocol(PROTOCOLS["SYNC"], protocol_settings)
-    seconds = protocol.calibration.duration_s + protocol.rest_after_s
-    seconds += sum(block.expected_s for block in Experiment(protocol).plan(10.0))
+    seconds = onphase.prepare(PROTOCOLS["SYNC"], settings=protocol_settings).duration_s
     amplifier: Any = load_rig("sim", rig_settings).driver("amplifier")[1]
     return float(seconds * amplifier.sfreq * 4 * len(amplifier.channels))
 

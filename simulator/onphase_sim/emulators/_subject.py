@@ -41,13 +41,13 @@ class Subject:
     def __init__(self, settings: SubjectSettings, seed: int, started_at: float) -> None:
         simulation = settings.simulation
         has_muscles = settings.amplifier.muscles or settings.emg
-        if "motor_threshold_pct" in settings.model_fields_set and has_muscles:
+        if "motor_threshold_pct" in settings.model_fields_set:
             true_pct = simulation.person.motor_threshold_pct or settings.motor_threshold_pct
             person = simulation.person.model_copy(update={"motor_threshold_pct": true_pct})
             simulation = simulation.model_copy(update={"person": person})
         self.world = World(simulation, seed=seed, origin=started_at, folder=Path())
         site = "C3" if has_muscles else "F3"
-        self.world.placement = Placement(site, "emulated", False, settings.motor_threshold_pct)
+        self.world.placement = Placement(site, "emulated", False)
         self.emg = self.world.add_emg(settings.emg, started_at) if settings.emg else None
         self.amplifier = self.world.add_amplifier(settings.amplifier, started_at)
         self._band_hz = settings.targeting.band_hz

@@ -1,13 +1,17 @@
 """Random protocols, rigs, rules, operators and faults, judged from the simulator's truth alone."""
 
 import contextlib
+import os
 import tempfile
 from dataclasses import dataclass, field
 from pathlib import Path
+from unittest import mock
 
 import onphase
+from support.campaign.asking import request_of
 from support.campaign.draw import draw_case, rogue_engine, rogue_hunt
 from support.campaign.judges import JUDGES
+from support.remote import run_with
 
 
 @dataclass
@@ -22,11 +26,14 @@ def run_case(seed):
     """One run, and every invariant that it broke, each as `judge: what`."""
     case = draw_case(seed)
     with tempfile.TemporaryDirectory() as scratch, rogue_engine(case.rogue), rogue_hunt(case):
-        out = Path(scratch) / "run"
-        with contextlib.suppress(onphase.OnphaseError):
-            onphase.run(case.protocol, rig=case.room.rig, out=out, report=False, **case.arguments)
-        if out.exists():
-            done = onphase.open_run(out)
+        folder = Path(scratch)
+        # Each case is on a computer of its own, which has given no pulse today.
+        computer = mock.patch.dict(os.environ, ONPHASE_DATA=scratch)
+        with computer, contextlib.suppress(onphase.OnphaseError):
+            request = request_of(case, folder)
+            run_with(**request, rig=case.room.rig, report=False, **case.arguments)
+        for summary in folder.rglob("summary.json"):
+            done = onphase.open_run(summary.parent)
             case.events, case.summary = done.events, done.summary
     violations = [f"{name}: {text}" for name, judge in JUDGES.items() for text in judge(case)]
     return Verdict(seed, case.summary.get("status", "refused"), len(case.room.pulses), violations)

@@ -7,9 +7,11 @@ from unittest import mock
 
 import numpy as np
 
-from onphase.control import Controls, SetIntensity
+from onphase.control import SetIntensity
+from support.campaign.asking import Asking, draw_asking
 from support.campaign.rogues import RoguePolicy, RogueRule
-from support.room import HARDWARE, THRESHOLD_PCT, Hand, Room
+from support.remote import Remote
+from support.room import HARDWARE, Hand, Room
 from support.small import at_instants, at_times
 
 HUNTS = range(8, 10**6, 10)
@@ -33,6 +35,7 @@ class Case:
     wiring: str
     faults: list
     rogue: bool
+    asking: Asking
     arguments: dict = field(default_factory=dict)
     held: list = field(default_factory=list)
     """From each pause, stop or crash to its resumption."""
@@ -46,6 +49,10 @@ class Case:
     @property
     def hunts(self):
         return self.protocol["blocks"][0].get("policy") == "threshold"
+
+    def pct_mt(self, output_pct):
+        """By the simulated person's true threshold, and never by the run's account."""
+        return round(100 * output_pct / self.room.world.threshold_pct, 6)
 
     @property
     def hardware(self):
@@ -73,6 +80,12 @@ def draw_case(seed):
     if navigation.random() < 0.25:
         settings |= {"navigator.driver": "sim", "simulation.motion.jerks_per_min": 6}
         faults += [_coil_fault(navigation, start_s) for _ in range(navigation.integers(3))]
+    asking = draw_asking(seed, protocol, hunts)
+    settings["simulation.person.motor_threshold_pct"] = asking.true_pct
+    muscles = np.random.default_rng([2026, seed, 3])
+    if muscles.random() < 0.12:
+        settings |= {"emg.driver": "sim-emg", "emg.sfreq": 1000, "emg.block_s": 0.02}
+        faults += [_emg_fault(muscles, start_s) for _ in range(muscles.integers(2))]
     if hunts:
         hand.sees_twitch = lambda: random.random() < 0.3
     room = Room(
@@ -84,15 +97,16 @@ def draw_case(seed):
         settings=settings,
         seed=seed,
     )
-    if room.rig.navigator and "trigger" in real:
-        room.rig.navigator.virtual_time = False
-    case = Case(protocol, room, real, wiring, faults, rogue=random.random() < 0.3)
+    for device in (room.rig.navigator, room.rig.emg):
+        if device and "trigger" in real:
+            device.virtual_time = False
+    case = Case(protocol, room, real, wiring, faults, random.random() < 0.3, asking)
     case.arguments = {
         "seed": seed,
         "arm": random.random() < 0.88,
         "confirmed": random.random() < 0.5 or not hand.can_answer,
         "operator": hand,
-        "controls": Controls(),
+        "remote": Remote(),
         **_own_code(random),
     }
     case.arguments["watch"] = _people(random, start_s, case)
@@ -120,7 +134,7 @@ def _pairs(random):
         for n, s in enumerate(intervals_s)
     ]
     block = {"site": "C3", "timing": "open-loop", "conditions": conditions, "pulses": 1}
-    block |= {"motor_threshold_pct": THRESHOLD_PCT, "intensity_pct_mt": _intensity(random)}
+    block |= {"intensity_pct_mt": _intensity(random)}
     block |= {"trains": 7, "pause_s": float(random.choice([2, 5], p=[0.1, 0.9]))}
     return {"calibration": {"duration_s": 2}, "scanning": {"limit_s": 3}, "blocks": [block]}
 
@@ -134,7 +148,6 @@ def _protocol(random):
             "site": str(random.choice(["F3", "F4"], p=[0.8, 0.2])),
             "kind": kind,
             "coil": "placebo" if kind == "sham" else "active",
-            "motor_threshold_pct": THRESHOLD_PCT,
             "intensity_pct_mt": _intensity(random),
             "trains": int(random.integers(1, 4)),
             "pause_s": float(random.choice([2, 5, 8], p=[0.04, 0.4, 0.56])),
@@ -226,9 +239,15 @@ def _coil_fault(random, start_s):
     return fault | ({"size_mm": random.uniform(2, 20)} if kind == "coil-shift" else {})
 
 
+def _emg_fault(random, start_s):
+    fault = {"kind": "unplug", "device": "emg", "at_s": start_s + random.uniform(0, 10)}
+    stall = {"kind": "stall", "duration_s": float(10 ** random.uniform(-0.7, 0.7))}
+    return fault | (stall if random.random() < 0.7 else {})
+
+
 def _people(random, start_s, case):
     """What the people in the room do, at any instant. Half of it is aimed at the first arming."""
-    room, controls = case.room, case.arguments["controls"]
+    room, remote = case.room, case.arguments["remote"]
 
     def hold(action):
         def act():
@@ -239,15 +258,15 @@ def _people(random, start_s, case):
 
     def resume():
         case.held[-1][1] = room.now()
-        controls.resume()
+        remote.resume()
 
     def look():
         if case.held and case.held[-1][1] == math.inf and not room.rig.trigger.locked:
             case.unlocked_while_held.append(room.now())
 
     def lower():
-        case.lowered.append((room.now(), THRESHOLD_PCT * 0.6))
-        controls._send(SetIntensity(60))
+        case.lowered.append((room.now(), room.world.threshold_pct * 0.6))
+        remote.send(SetIntensity(60))
 
     def crash():
         case.held.append([room.now(), math.inf])
@@ -256,10 +275,10 @@ def _people(random, start_s, case):
 
     at_s = start_s + random.uniform(0, random.choice([1.2, 12]))
     length_s = float(10 ** random.uniform(-3, 0.6))
-    pause = [(at_s, hold(controls.pause)), (at_s + length_s, resume), (at_s + 0.3, look)]
+    pause = [(at_s, hold(remote.pause)), (at_s + length_s, resume), (at_s + 0.3, look)]
     again_s = at_s + length_s + random.uniform(0, 0.7)
-    twice = [*pause, (again_s, hold(controls.pause)), (again_s + 1.5, resume)]
-    actions = [[], pause, twice, [(at_s, hold(controls.stop))], [(at_s, lower)]][
+    twice = [*pause, (again_s, hold(remote.pause)), (again_s + 1.5, resume)]
+    actions = [[], pause, twice, [(at_s, hold(remote.stop))], [(at_s, lower)]][
         random.choice(5, p=[0.4, 0.25, 0.15, 0.1, 0.1])
     ]
     if random.random() < 0.04:
@@ -278,9 +297,8 @@ def rogue_engine(active):
     with contextlib.ExitStack() as stack:
         if active:
             for name in (
-                "control.shell._calibrating.check_blocks",
-                "control.shell._preflight.check_before_calibration",
-                "experiment._plan.PlannedBlock.require_within_envelope",
+                "plan._checks.check_blocks",
+                "experiment._experiment.PlannedBlock.require_within_envelope",
             ):
                 stack.enter_context(mock.patch(f"onphase.{name}"))
             stack.enter_context(

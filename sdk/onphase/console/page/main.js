@@ -88,7 +88,8 @@ function follow(last, { run, result }) {
   if (result && result !== last?.result) send({ do: "open", key: result });
   if (isNew) showScreen(isUnderWay(run) && !run.is_check ? "during" : "before");
   if (!hasMoved) return;
-  if (run?.stage === "refused" && topics.choices?.study) askForPreview();
+  // A run changes the person's dose, and a refused one may have met a changed file.
+  if (["refused", "over"].includes(run?.stage) && !run.is_check) askForPreview();
   if (run?.stage === "over" && !run.is_check) showScreen("after");
   if (run?.stage === "over" && run.is_check) showProblem(run.reason?.match(/^(Stopped by|The signal check)/) ? "" : run.reason);
   if (run?.stage === "refused") {
@@ -247,7 +248,7 @@ $("form").onsubmit = (event) => event.preventDefault();
 for (const id of ["start", "check"]) {
   $(id).onclick = () => {
     if (!$("form").reportValidity()) return;
-    send({ do: id, form: readForm() });
+    send({ do: id, form: { ...readForm(), digest: id === "start" ? topics.preview.digest : null } });
     if (id === "start" && noteStart()) askForPreview();
   };
 }

@@ -3,15 +3,17 @@
 import collections
 import contextlib
 import dataclasses
-import math
-import typing
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import pydantic
+
 from onphase._core.errors import UsageError
 
-_MAX_TEXT = 4000
+_STRICT = pydantic.ConfigDict(
+    strict=True, allow_inf_nan=False, str_max_length=4000, revalidate_instances="always"
+)
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Resume:
     """Arm again and go on with the next train."""
 
 
+@pydantic.with_config(_STRICT)
 @dataclass(frozen=True)
 class Stop:
     """Cancel any train, disarm, and end the run as aborted."""
@@ -32,6 +35,7 @@ class Stop:
     """What the run's summary will give as the reason."""
 
 
+@pydantic.with_config(_STRICT)
 @dataclass(frozen=True)
 class Answer:
     """Answer a `Request`. A no ends the run, unless the request was for an observation."""
@@ -42,6 +46,7 @@ class Answer:
     """True for yes."""
 
 
+@pydantic.with_config(_STRICT)
 @dataclass(frozen=True)
 class AddNote:
     """Add a line to the run's notes."""
@@ -50,6 +55,7 @@ class AddNote:
     """The line, of up to 4000 characters."""
 
 
+@pydantic.with_config(_STRICT)
 @dataclass(frozen=True)
 class Mark:
     """Record a task's marker, and show it to the rule."""
@@ -60,6 +66,7 @@ class Mark:
     """When it happened, by `time.perf_counter`. By default, when the command arrives."""
 
 
+@pydantic.with_config(_STRICT)
 @dataclass(frozen=True)
 class SetIntensity:
     """From the next train on, fire no stronger than this. It is refused above the envelope."""
@@ -81,6 +88,7 @@ class Fail:
 
 
 Command = Pause | Resume | Stop | Answer | AddNote | Mark | SetIntensity
+"""Any of the commands."""
 Message = Command | Suspend | Fail
 
 
@@ -94,15 +102,14 @@ def checked_command(command: object) -> Command:
         raise UsageError(
             f"{command!r:.80} is not a command.", "onphase.control lists the commands."
         )
-    for name, hint in typing.get_type_hints(type(command)).items():
-        value = getattr(command, name)
-        allowed = typing.get_args(hint) or (hint,)
-        if float in allowed and isinstance(value, int | float) and not isinstance(value, bool):
-            fits = math.isfinite(value)
-        else:
-            fits = type(value) in allowed and len(str(value)) <= _MAX_TEXT
-        if not fits:
-            raise UsageError(f"{type(command).__name__} cannot take {name}={value!r:.80}.")
+    try:
+        pydantic.TypeAdapter(type(command)).validate_python(command)
+    except pydantic.ValidationError as error:
+        problem = error.errors()[0]
+        name = type(command).__name__
+        raise UsageError(
+            f"{name} cannot take {problem['loc'][0]}={problem['input']!r:.80}."
+        ) from None
     return command
 
 

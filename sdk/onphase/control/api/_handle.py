@@ -9,7 +9,6 @@ from collections.abc import Callable, Generator
 from typing import Any, Self
 
 from onphase._core.signals import StopSignals
-from onphase.control._controls import Controls, connect
 from onphase.control.api._commands import Command, Fail, Mailbox, Stop, Suspend, checked_command
 from onphase.control.api._feed import Feed, Records
 from onphase.control.api._records import Record
@@ -53,7 +52,7 @@ class RunHandle:
         work: Callable[[Links], Run],
         realtime: bool,
         operator: Operator | None,
-        controls: Controls | None = None,
+        passes_signals_on: bool = True,
     ) -> None:
         self._work = work
         self._realtime = realtime
@@ -65,7 +64,7 @@ class RunHandle:
         self._done = threading.Event()
         self._result: Run | BaseException | None = None
         self._main_thread_waits = False
-        self._passes_signals_on = controls is None
+        self._passes_signals_on = passes_signals_on
         self._signals = StopSignals(
             self._stop_for_signal,
             suspend=self._suspend if realtime else None,
@@ -73,8 +72,6 @@ class RunHandle:
             interruptible=not realtime,
         )
         self._signals.install()
-        if controls:
-            connect(controls, self.send)
         if realtime:
             self._begin_on_thread()
 
@@ -106,14 +103,20 @@ class RunHandle:
         self._begin_on_thread()
         return reader
 
-    def wait(self) -> Run:
+    def wait(self, watch: Callable[[Record], None] | None = None) -> Run:
         """Wait for the end, and give the run's folder.
+
+        Args:
+            watch: Is called meanwhile with each record but the EEG. It delays no pulse, and if it
+                raises, the run is aborted.
 
         Raises:
             OnphaseError: The run was refused before anything could fire.
         """
         on_main_thread = threading.current_thread() is threading.main_thread()
         self._main_thread_waits |= on_main_thread
+        if watch:
+            self._show_records(watch)
         self._feed.let_run()
         try:
             if self._claim.acquire(blocking=False):
@@ -140,6 +143,29 @@ class RunHandle:
     def __exit__(self, *exception: object) -> None:
         self._stop_and_join("The program left the run before its end.")
         self._signals.restore()
+
+    def _show_records(self, watch: Callable[[Record], None]) -> None:
+        failed = False
+
+        def show(record: Record) -> None:
+            nonlocal failed
+            if not failed:
+                try:
+                    watch(record)
+                except Exception as error:
+                    failed = True
+                    self._links.mailbox.send(Fail(error))
+
+        if not self._realtime:
+            # Virtual time stands still during the call, so it can be made on the run's own thread.
+            self._feed.on_record = show
+            return
+        try:
+            for record in self.records():
+                show(record)
+        except BaseException:
+            self.__exit__()
+            raise
 
     async def _wait_in_loop(self) -> Run:
         self._feed.let_run()
@@ -197,30 +223,3 @@ class RunHandle:
     def _suspend(self) -> None:
         self._links.mailbox.send(Suspend())
         self._links.disarmed.wait(_DISARM_S)
-
-
-def wait_watching(handle: RunHandle, watch: Callable[[Record], None]) -> Run:
-    """Wait for a run, and call `watch` with each record but the EEG. If it raises, the run ends."""
-    failed = False
-
-    def show(record: Record) -> None:
-        nonlocal failed
-        if not failed:
-            try:
-                watch(record)
-            except Exception as error:
-                failed = True
-                handle._links.mailbox.send(Fail(error))
-
-    if not handle.realtime:
-        # Virtual time stands still during the call, so it can be made on the run's own thread.
-        handle._feed.on_record = show
-        return handle.wait()
-    handle._main_thread_waits = threading.current_thread() is threading.main_thread()
-    try:
-        for record in handle.records():
-            show(record)
-    except BaseException:
-        handle.__exit__()
-        raise
-    return handle.wait()

@@ -207,3 +207,4 @@ Record = (
     | Commanded
     | Ended
 )
+"""Any of the records."""

@@ -7,16 +7,15 @@ actions. It is not what keeps a person safe: the supervisor judges every train a
 import math
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from onphase._core.errors import DeviceError, OnphaseError
+from onphase._core.reasons import Reason
 from onphase._core.seeds import random_stream
 from onphase.control.api._commands import Fail, Pause, Resume, SetIntensity, Stop
 from onphase.control.engine import _messages as m
 from onphase.control.engine._questions import (
-    advice_on_empty_scans,
     first_placement,
-    is_same_spot,
     placement_question,
 )
 from onphase.control.engine._states import TRANSITIONS, Cause, State
@@ -24,17 +23,19 @@ from onphase.devices import Placement
 from onphase.experiment import (
     OPEN_LOOP_LEAD_S,
     PlannedBlock,
-    Protocol,
     Trial,
     TrialResult,
     random_target_deg,
 )
+from onphase.plan import Plan
 from onphase.safety import TOLERANCE, Stimulus
 
 _PREPARE_S = 0.2  # before a scan: for a status exchange, and to put the intent on disk
+_ARM_AHEAD_S = 10.0  # A block's wait is spent disarmed, but for this much.
 _MAX_REFUSALS = 20
 _MAX_EMPTY_SCANS = 3
 _LOWEST_PCT_MT = 10.0
+_NO_DATA_ADVICE = "Check the amplifier's stream, and the rig's latencies."
 # Even with no rest, the reference phase of the last trigger needs the second after it.
 _MIN_LAST_REST_S = 1.5
 _NOT_URGENT = {
@@ -53,46 +54,36 @@ class RunStoppedError(OnphaseError):
     exit_status = 3
 
 
-@dataclass(frozen=True)
-class Circumstances:
-    """What the engine is told of its run."""
-
-    protocol: Protocol
-    seed: int
-    live: bool
-    """Whether trials that fire go down the fire line."""
-    hand_set: bool
-    """Whether only a hand on its panel sets, arms and disarms the stimulator."""
-    block_gap_s: float
-    """The least time between two blocks that fire."""
-    first_pulse_from: float = -math.inf
-    """When the pause after the person's last run ends."""
-
-
 class Engine:
     """Takes a run through its blocks, trial by trial. All times are host times.
 
     Args:
-        circumstances: What is being run, and on what.
-        blocks: The plan before calibration, against which an early command is judged.
+        plan: What is being run. Until calibration, a command is judged against its blocks.
+        live: Whether trials that fire go down the fire line.
+        hand_set: Whether the stimulator can be set, armed and disarmed only on its panel.
+        first_pulse_from: When the pause after the person's last run ends.
     """
 
-    def __init__(self, circumstances: Circumstances, blocks: Sequence[PlannedBlock]) -> None:
-        self._given = circumstances
-        self._jitter = random_stream(circumstances.seed, "pauses")
+    def __init__(
+        self, plan: Plan, live: bool, hand_set: bool = False, first_pulse_from: float = -math.inf
+    ) -> None:
+        self._plan = plan
+        self._live = live
+        self._hand_set = hand_set
+        self._jitter = random_stream(plan.seed, "pauses")
         self._actions: list[m.Action] = []
         self.state = State.CALIBRATING
         self.wake_at = math.inf
         """When the shell is to send `Due`."""
         self.paused = False
-        self.blocks = blocks
+        self.blocks: Sequence[PlannedBlock] = plan.blocks
         self.block_index = -1
         self.results: list[TrialResult] = []
         """The results of the current block's trials."""
         self.trains_done = 0
 
         self._chosen: Trial | None = None
-        self._ceiling_pct_mt = math.inf
+        self._ceiling_pct_mt = plan.facts.cap_pct_mt or math.inf
         self._questions: deque[m.Question] = deque()
         self._placement: Placement | None = None
         self._armed_for: Stimulus | None = None
@@ -106,7 +97,8 @@ class Engine:
         self._empty_scans = 0
         self._last_pulse_at = -math.inf
         self._pause_ends_at = -math.inf
-        self._gap_ends_at = circumstances.first_pulse_from
+        self._gap_ends_at = first_pulse_from
+        self._arm_from = -math.inf
 
     @property
     def trial(self) -> Trial | None:
@@ -125,12 +117,14 @@ class Engine:
         """Why a command would not be carried out, or None."""
         if not isinstance(command, SetIntensity) or command.pct_mt is None:
             return None
-        stimuli = [each.stimulus for block in self.blocks for each in block.allowances]
-        if not stimuli:
+        doses = [block.dose for block in self.blocks if block.allowances]
+        if not doses:
             return "This run fires no pulse."
-        if not all(each.threshold_known for each in stimuli):
+        if any(dose.thresholds is None for dose in doses):
             return "A hunt has no motor threshold to set an intensity by. Pause or stop it."
-        highest = max(100 * s.intensity_pct / s.placement.motor_threshold_pct for s in stimuli)
+        highest = max(
+            dose.asked_pct_mt(each.stimulus) or 0 for dose in doses for each in dose.allowances
+        )
         if not _LOWEST_PCT_MT <= command.pct_mt <= highest + TOLERANCE:
             return f"The intensity can be set from {_LOWEST_PCT_MT:g} to {highest:.4g} % MT."
         return None
@@ -256,8 +250,9 @@ class Engine:
             self._interrupt(now)
 
     def _allowed(self, stimulus: Stimulus) -> Stimulus:
-        ceiling_pct = self._ceiling_pct_mt * stimulus.placement.motor_threshold_pct / 100
-        return stimulus.at_most(max(1.0, ceiling_pct))
+        thresholds = self._block.dose.thresholds
+        threshold_pct = thresholds.of(stimulus.placement).value_pct if thresholds else math.inf
+        return stimulus.at_most(max(1.0, self._ceiling_pct_mt * threshold_pct / 100))
 
     @property
     def _block(self) -> PlannedBlock:
@@ -270,11 +265,15 @@ class Engine:
     def _begin_block(self, now: float) -> None:
         self._chosen = None
         if self.block_index + 1 == len(self.blocks):
-            rest_s = max(self._given.protocol.rest_after_s, _MIN_LAST_REST_S)
+            rest_s = max(self._plan.protocol.rest_after_s, _MIN_LAST_REST_S)
             self._go(Cause.NO_MORE_BLOCKS, wake_at=now + rest_s)
             return
         self.block_index += 1
         self.results = []
+        if wait_s := self._block.plan.settings.wait_before_s:
+            wait_ends_at = (self._last_pulse_at if self.trains_done else now) + wait_s
+            self._pause_ends_at = max(self._pause_ends_at, wait_ends_at)
+            self._arm_from = wait_ends_at - _ARM_AHEAD_S
         self._go(Cause.BLOCK_BEGINS, m.BeginBlock(self._block), m.Choose(self._block, ()))
 
     def _end_block(self) -> None:
@@ -282,18 +281,20 @@ class Engine:
 
     def _leave_block(self, now: float) -> None:
         if self._block.allowances:
-            gap_ends_at = self._last_pulse_at + self._given.block_gap_s
+            gap_ends_at = self._last_pulse_at + self._plan.limits.longest_pause_s
             self._gap_ends_at = max(self._gap_ends_at, gap_ends_at)
-        # Arming a hand-set stimulator again takes a hand, so it stays armed if the coil stays.
-        following = first_placement(self.blocks[self.block_index + 1 :])
-        if self._armed_for and not (self._given.hand_set and following == self._placement):
+        # A stimulator that is armed manually stays armed, if the coil stays and there is no wait.
+        later = self.blocks[self.block_index + 1 :]
+        waits = bool(later and later[0].plan.settings.wait_before_s)
+        stays_armed = self._hand_set and first_placement(later) == self._placement and not waits
+        if self._armed_for and not stays_armed:
             self._disarm()
         self._begin_block(now)
 
     def _wanted(self) -> Stimulus | None:
         """What the stimulator must be armed for. A catch trial is armed like those around it."""
         trial = self.trial
-        if not (self._given.live and self._block.allowances and trial):
+        if not (self._live and self._block.allowances and trial):
             return None
         if trial.stimulus.fires:
             return trial.stimulus
@@ -314,6 +315,8 @@ class Engine:
             self._go(Cause.PAUSE)
         elif wanted and self._questions:
             self._go(Cause.QUESTION, m.Ask(self._questions[0]))
+        elif now < self._arm_from - TOLERANCE:
+            self._go(Cause.TOO_EARLY, wake_at=self._arm_from)
         elif wanted and not (self._armed_for and self._armed_for.setting == wanted.setting):
             self._armed_for = wanted
             self._go(Cause.NOT_ARMED, m.Arm(wanted))
@@ -327,8 +330,7 @@ class Engine:
             return
         if self._armed_for:
             self._disarm()
-        if not is_same_spot(wanted.placement, self._placement):
-            self._questions.append(placement_question(wanted.placement, self._block))
+        self._questions.append(placement_question(wanted.placement, self._block, self._plan.hidden))
         self._placement = wanted.placement
 
     def _take_reply(self, agreed: bool, now: float) -> None:
@@ -345,8 +347,8 @@ class Engine:
         self._scans += 1
         target_deg = trial.target_phase_deg
         if trial.random_phase:
-            target_deg = random_target_deg(self._given.seed, self._scans)
-        fires = self._given.live and trial.stimulus.fires
+            target_deg = random_target_deg(self._plan.seed, self._scans)
+        fires = self._live and trial.stimulus.fires
         not_before = self._not_before()
         self._scan = m.BeginScan(self._scans, self._block, trial, fires, target_deg, not_before)
         self._scan_began = max(now, not_before)
@@ -354,12 +356,12 @@ class Engine:
 
     def _scan_limit_s(self) -> float:
         assert self._scan is not None
-        scanning = self._given.protocol.scanning
+        scanning = self._plan.protocol.scanning
         patience_s = self._scan.trial.rule.patience_s
         is_default = "limit_s" not in scanning.model_fields_set
         return patience_s if patience_s and is_default else scanning.limit_s
 
-    def _give_up_scan(self, holding: str | None, now: float) -> None:
+    def _give_up_scan(self, holding: Reason | None, now: float) -> None:
         self._actions.append(m.Abandon())
         self._empty_scans += 1
         what = (
@@ -368,7 +370,7 @@ class Engine:
         )
         if self._empty_scans >= _MAX_EMPTY_SCANS:
             message = f"{what} That is {self._empty_scans} in a row."
-            self._abort(RunStoppedError(message, advice_on_empty_scans(holding)))
+            self._abort(RunStoppedError(message, holding.advice if holding else _NO_DATA_ADVICE))
             return
         self._actions.append(m.Remark(f"{what} It ended"))
         if self._armed_for:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+from onphase._core.reasons import Reason
 from onphase.control.api._commands import Fail, Pause, Resume, SetIntensity, Stop
 from onphase.devices import RequestKind
 from onphase.experiment import PlannedBlock, Trial, TrialResult
@@ -68,7 +69,7 @@ class Checked:
 class Due:
     """The engine's `wake_at` has come."""
 
-    holding: str | None = None
+    holding: Reason | None = None
     """The main reason for which the scan has held fire, if one is under way."""
 
 

@@ -81,4 +81,4 @@ TRANSITIONS: dict[tuple[State, Cause], State] = {
     (state, cause): following
     for state, exits in _ORDINARY.items()
     for cause, following in exits.items()
-} | {(state, Cause.ABORT): State.ENDED for state in _ORDINARY if state is not State.READY}
+} | {(state, Cause.ABORT): State.ENDED for state in _ORDINARY}

@@ -7,16 +7,14 @@ from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from onphase.control._setup import Setup
 from onphase.control.shell._amplitudes import SAMPLE_EVERY_S, Amplitudes
 from onphase.control.shell._own_code import call_off_loop
 from onphase.devices import Block, Rig, Samples
 from onphase.experiment import PlannedBlock, Rest, Signals, followed_trackers
 from onphase.phase import Calibration, Calibrator, Tracker
+from onphase.plan import Plan
 
 _EAGER_S = 1.0  # The rest's last second is read block by block, to learn the rig's timing.
-_MIN_REST_S = 2.0
-_REST_WITH_REUSE_S = 5.0
 _KEPT_FOR_RULES_S = 120.0
 _WARM_UP_S = 2.0
 _MODELLED_FIT_S = 0.5
@@ -31,37 +29,31 @@ class Trackers:
     amplitudes: Amplitudes | None
 
 
-def rest_duration_s(setup: Setup) -> float:
-    """How long a run's first rest is."""
-    asked_s = _REST_WITH_REUSE_S if setup.calibration else setup.protocol.calibration.duration_s
-    return max(asked_s, _MIN_REST_S)
-
-
 class Baseline:
     """Collects the first rest, and keeps the newest samples for the trackers to start from.
 
     Args:
-        setup: What is being run.
+        plan: What is being run.
         rig: The open rig.
         weights: The target signal, as a weight for each of its channels.
         blocks: The plan before calibration.
     """
 
     def __init__(
-        self, setup: Setup, rig: Rig, weights: dict[str, float], blocks: Sequence[PlannedBlock]
+        self, plan: Plan, rig: Rig, weights: dict[str, float], blocks: Sequence[PlannedBlock]
     ) -> None:
-        self._setup = setup
+        self._plan = plan
         self._info = info = rig.amplifier.info
         self._range_uv = info.ranges_uv or info.range_uv
         self._clock = rig.clock
-        self.duration_s = rest_duration_s(setup)
+        self.duration_s = plan.rest_s
         self.eager_from = -math.inf
         """From when on each block is to be read as it comes."""
         self._samples = round(self.duration_s * info.sfreq)
         self._calibrator = None
-        if setup.experiment.needs_calibration and not setup.calibration:
+        if plan.experiment.needs_calibration and not plan.calibration:
             self._calibrator = Calibrator(
-                setup.protocol.targeting,
+                plan.protocol.targeting,
                 info.channels,
                 info.sfreq,
                 range_uv=self._range_uv,
@@ -70,7 +62,7 @@ class Baseline:
         windows = (trial.amplitude_window for block in blocks for trial in block.envelope.trials)
         self._needs_amplitudes = any(window and window.is_relative for window in windows)
         self._kept = None
-        if setup.experiment.rules or self._needs_amplitudes:
+        if plan.experiment.rules or self._needs_amplitudes:
             seconds = min(self.duration_s, _KEPT_FOR_RULES_S)
             self._kept = Signals(info.channels, info.sfreq, weights, seconds)
         self._newest: deque[Samples] = deque()
@@ -106,18 +98,18 @@ class Baseline:
     async def calibrate(self, horizon_s: float) -> Calibration | None:
         """Fit what the protocol needs, for pulses this long after the newest sample."""
         if self._calibrator is None:
-            return self._setup.calibration
-        require_rhythm = self._setup.protocol.calibration.require_rhythm
+            return self._plan.calibration
+        require_rhythm = self._plan.protocol.calibration.require_rhythm
         finish = functools.partial(
             self._calibrator.finish, horizon_s=horizon_s, require_rhythm=require_rhythm
         )
         calibration = await self._clock.offload(finish, _MODELLED_FIT_S)
-        calibration.person = self._setup.person
+        calibration.person = self._plan.person
         return calibration
 
     def tracker(self, calibration: Calibration) -> Tracker:
         """A fresh tracker of the target."""
-        targeting = self._setup.protocol.targeting
+        targeting = self._plan.protocol.targeting
         info = self._info
         return calibration.tracker(targeting, info.channels, info.sfreq, range_uv=self._range_uv)
 
@@ -133,8 +125,8 @@ class Baseline:
         amplitudes = None
         if kept := self._kept:
             kept.target = weights
-            rest = Rest(kept, self._info, self._setup.protocol.targeting, calibration, horizon_s)
-            for rule in self._setup.experiment.rules:
+            rest = Rest(kept, self._info, self._plan.protocol.targeting, calibration, horizon_s)
+            for rule in self._plan.experiment.rules:
                 prepare = functools.partial(rule.prepare, rest)
                 await call_off_loop(self._clock, prepare, f"The rule {type(rule).__name__}")
             sites = followed_trackers(rest)

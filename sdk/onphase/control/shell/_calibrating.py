@@ -1,14 +1,13 @@
-"""From the first rest to a plan that has passed the limits, and the questions that it raises."""
+"""From the first rest to blocks that have passed the limits, and the questions that they raise."""
 
 from dataclasses import dataclass
 from pathlib import Path
 
 from onphase._core.channels import require_channel
 from onphase._core.errors import SafetyError
-from onphase.control._setup import Setup
 from onphase.control.api._records import Calibrated
 from onphase.control.engine._messages import Planned, Question
-from onphase.control.engine._questions import consent_question, describe_plan, first_placement
+from onphase.control.engine._questions import consent_question, first_placement
 from onphase.control.shell._baseline import Baseline, Trackers
 from onphase.control.shell._journal import Journal
 from onphase.control.shell._preflight import Clearance
@@ -16,13 +15,16 @@ from onphase.control.shell._scanner import Timing
 from onphase.control.shell._stream import Stream
 from onphase.devices import Rig, RunNotes
 from onphase.phase import Calibration, Tracker
-from onphase.recording import CALIBRATION_FILE
-from onphase.safety import caveats, check_blocks
+from onphase.plan import Plan, require_within_limits
+from onphase.recording import CALIBRATION_FILE, entries
+from onphase.safety import caveats
+
+_FAR_HZ = 1.0
 
 
 @dataclass(frozen=True)
 class Preparation:
-    """The plan, the timing and the trackers, as they stand after the first rest."""
+    """The blocks, the timing and the trackers, as they stand after the first rest."""
 
     planned: Planned
     timing: Timing
@@ -31,16 +33,16 @@ class Preparation:
 
 
 @dataclass(frozen=True)
-class Planner:
+class Calibrating:
     """The step between the first rest and the first trial."""
 
-    setup: Setup
+    plan: Plan
     rig: Rig
     clearance: Clearance
     folder: Path
     journal: Journal
 
-    async def plan(self, baseline: Baseline, stream: Stream) -> Preparation:
+    async def calibrate(self, baseline: Baseline, stream: Stream) -> Preparation:
         """Wait for the rest, calibrate, check the plan at the person's frequency, and prepare.
 
         Raises:
@@ -60,7 +62,7 @@ class Planner:
             weights = self._adopt(calibration, baseline.duration_s)
         planned = self._check(calibration)
         trackers = await baseline.prepare(calibration, tracker, weights, horizon_s)
-        max_age_s = self.setup.limits.max_data_age_s - latency.compute_s
+        max_age_s = self.plan.limits.max_data_age_s - latency.compute_s
         timing = Timing(stream.usual_timing()[0], lead_s, latency.recovery_s, max_age_s)
         return Preparation(planned, timing, trackers, weights)
 
@@ -76,50 +78,49 @@ class Planner:
             for name, weight in calibration.weights.items()
         }
         if weights != self.clearance.weights:
-            notes = RunNotes(self.folder, weights, self.setup.protocol.targeting.band_hz)
+            notes = RunNotes(self.folder, weights, self.plan.protocol.targeting.band_hz)
             for device in (self.rig.amplifier, self.rig.stimulator, self.rig.trigger):
                 device.follow_run(notes)
         details = calibration.describe()
         if not details["rhythm_found"]:
             details["iaf_hz"] = None
-        self.journal.log(
-            "calibration", onset=rest_s, iaf_hz=details["iaf_hz"], weights=weights, details=details
-        )
+        self.journal.log(entries.Calibration(rest_s, details["iaf_hz"], weights, details))
         self.journal.publish(Calibrated(details["iaf_hz"], weights, details))
         for warning in calibration.warnings:
             self.journal.note(warning)
         return weights
 
     def _query_rhythm(self, calibration: Calibration | None) -> list[str]:
-        """Note, and give, the doubts that the person's earlier runs raise about the rhythm."""
-        visit = self.setup.visit
-        if not (visit and calibration and calibration.describe()["rhythm_found"]):
+        """Note, and give, a warning if the rhythm is far from that of the person's earlier runs."""
+        expected_hz = self.plan.facts.rhythm_hz
+        if not (expected_hz and calibration and calibration.describe()["rhythm_found"]):
             return []
-        doubts = visit.doubts_about_rhythm(calibration.iaf_hz)
-        for doubt in doubts:
-            self.journal.note(doubt)
-        return doubts
+        if abs(calibration.iaf_hz - expected_hz) <= _FAR_HZ:
+            return []
+        warning = (
+            f"The rhythm is at {calibration.iaf_hz:.2f} Hz today, and this person's was at "
+            f"{expected_hz:.2f} Hz. It may be another person, or a bad electrode."
+        )
+        self.journal.note(warning)
+        return [warning]
 
     def _check(self, calibration: Calibration | None) -> Planned:
-        setup = self.setup
-        blocks = setup.experiment.plan(calibration.iaf_hz) if calibration else self.clearance.blocks
-        doses = [block.dose for block in blocks]
+        plan = self.plan
+        iaf_hz = calibration.iaf_hz if calibration else plan.experiment.usual_hz
+        blocks = plan.experiment.blocks(iaf_hz) if calibration else self.clearance.blocks
         try:
-            check_blocks(doses, setup.limits, self.rig.stimulator, setup.history)
+            require_within_limits(plan, self.rig.stimulator, [iaf_hz])
         except SafetyError as refusal:
             if self.clearance.live:
                 raise
             self.journal.note(f"Armed, this run would not have begun. {refusal}")
-        doubts = [*setup.doubts, *self._query_rhythm(calibration)]
+        warnings = [*plan.warnings, *self._query_rhythm(calibration)]
         placement = first_placement(blocks)
         if placement is None:
             return Planned(blocks)
-        beyond = caveats(doses, setup.limits)
-        remarks = [*(calibration.warnings if calibration else ()), *beyond]
-        if calibration and setup.calibration:
-            remarks.append(f"The calibration is reused from {setup.protocol.calibration.reuse}.")
-        lines = describe_plan(blocks, calibration.describe() if calibration else None, remarks)
-        lines = [*(setup.visit.lines if setup.visit else ()), *lines]
-        self.journal.log("plan", lines=lines, caveats=beyond)
-        queries = [Question("action", f"{doubt} Have you checked that?") for doubt in doubts]
+        lines = plan.dose_in_words(blocks, calibration)
+        self.journal.log(
+            entries.Consent(lines, caveats([each.dose for each in blocks], plan.limits))
+        )
+        queries = [Question("action", f"{each} Have you checked that?") for each in warnings]
         return Planned(blocks, [*queries, consent_question(lines, placement)])

@@ -1,4 +1,4 @@
-"""From a setup to a filled run folder: open the rig, check, record, and close."""
+"""From a plan to a filled run folder: open the rig, check, record, and close."""
 
 import asyncio
 import contextlib
@@ -10,26 +10,25 @@ from pathlib import Path
 from onphase._core.errors import OnphaseError, UsageError
 from onphase._core.platform import shell_word
 from onphase._core.plugins import load_plugin
-from onphase.control._setup import Setup
 from onphase.control.api._commands import Answer, Fail, Mailbox, Mark, Message, Stop
 from onphase.control.api._records import Started
 from onphase.control.engine._engine import RunStoppedError
+from onphase.control.shell._head import describe_run
 from onphase.control.shell._journal import Audience, Journal
 from onphase.control.shell._preflight import preflight
 from onphase.control.shell._realtime import one_numerical_thread, realtime_interpreter
 from onphase.control.shell._requests import OperatorRequests
 from onphase.control.shell._shell import Shell, Surroundings
-from onphase.devices import Operator, Rig, RunNotes
+from onphase.devices import Operator, Rig, RunNotes, reaches_person
+from onphase.plan import Plan
 from onphase.recording import (
+    Log,
     Recorder,
     RecordingError,
     Run,
     create_folder,
-    events_from_log,
-    summary_from_log,
     write_run,
 )
-from onphase.safety import reaches_person
 
 
 @dataclass(frozen=True)
@@ -43,14 +42,22 @@ class Links:
     """Set while nothing may be armed."""
 
 
-def execute(setup: Setup, rig: Rig, links: Links) -> tuple[Run, OnphaseError | None]:
+def execute(
+    plan: Plan, rig: Rig, links: Links, on_log: Callable[[Path], None]
+) -> tuple[Run, OnphaseError | None]:
     """Run on this thread, and give the folder with the error, if any, for which it was refused.
+
+    Args:
+        plan: What is to be run.
+        rig: Its rig, built and not yet open.
+        links: To the program that started it.
+        on_log: Is given the folder once its log has begun. If it raises, the run goes no further.
 
     Raises:
         OnphaseError: The run was refused or stopped before it had a folder.
     """
     config = rig.config
-    execution = _Execution(setup, rig, links)
+    execution = _Execution(plan, rig, links, on_log)
     with contextlib.ExitStack() as stack:
         stack.enter_context(one_numerical_thread())
         stack.enter_context(execution.requests.serving(rig.context))
@@ -70,20 +77,22 @@ def execute(setup: Setup, rig: Rig, links: Links) -> tuple[Run, OnphaseError | N
             f"The disk is full or failing, and {folder} could not be closed. The rig is disarmed.",
             f"Free some space, and `onphase repair {shell_word(folder)}` restores it.",
         )
-    events = events_from_log(recorder.records)
-    summary = summary_from_log(recorder.records, events, recorder.duration_s)
-    return write_run(folder, summary, events), execution.refusal
+    log = Log(recorder.entries)
+    return write_run(folder, dict(log.summary(recorder.duration_s)), log.events), execution.refusal
 
 
 class _Execution:
     """One run from the opening of its rig to the closing, taking commands all the while."""
 
-    def __init__(self, setup: Setup, rig: Rig, links: Links) -> None:
-        self._setup = setup
+    def __init__(self, plan: Plan, rig: Rig, links: Links, on_log: Callable[[Path], None]) -> None:
+        self._on_log = on_log
+        self._plan = plan
         self._rig = rig
         self._links = links
         self._journal = Journal(links.audience)
-        self.requests = OperatorRequests(links.operator, setup.confirmed, self._journal.publish)
+        self.requests = OperatorRequests(
+            links.operator, plan.request.confirmed, self._journal.publish
+        )
         self._shell: Shell | None = None
         self._recorded: tuple[Path, Recorder] | None = None
         self._opening: asyncio.Task[object] | None = None
@@ -118,33 +127,34 @@ class _Execution:
         return self._recorded
 
     def _begin(self) -> Shell:
-        setup = self._setup
+        plan = self._plan
         rig = self._rig
         info = rig.amplifier.info
-        clearance = preflight(setup, rig, self.requests)
-        folder = create_folder(setup.out, "blinded" if setup.allocation else setup.protocol.name)
+        clearance = preflight(plan, rig, self.requests)
+        folder = create_folder(plan.out, "blinded" if plan.blinding else plan.protocol.name)
         for device in (rig.amplifier, rig.stimulator, rig.trigger):
-            device.follow_run(RunNotes(folder, clearance.weights, setup.protocol.targeting.band_hz))
+            device.follow_run(RunNotes(folder, clearance.weights, plan.protocol.targeting.band_hz))
         recorder = Recorder(folder, info, threaded=rig.clock.realtime)
         try:
-            details = setup.describe(rig, clearance.weights)
-            started = Started(folder, info.channels, info.sfreq, clearance.live, details)
-            self._journal.begin(recorder, started)
-            if setup.visit:
+            head = describe_run(plan, rig, clearance.weights)
+            started = Started(folder, info.channels, info.sfreq, clearance.live, dict(head))
+            self._journal.begin(recorder, head, started)
+            if plan.facts.history:
                 recorder.drain()
-                setup.visit.on_log()
-                self.requests.tell("\n".join(setup.visit.lines))
-            elif setup.allocation and setup.allocation.record["target_phase_deg"] is not None:
+            self._on_log(folder)
+            if plan.facts.study:
+                self.requests.tell("\n".join(plan.person_in_words()))
+            elif plan.blinding and plan.blinding.record["target_phase_deg"] is not None:
                 self._journal.note("A target phase in the allocation comes before the one given.")
             given = Surroundings(
                 folder, recorder, self._journal, self.requests, self.publish, self._links.disarmed
             )
-            shell = Shell(setup, rig, clearance, given)
+            shell = Shell(plan, rig, clearance, given)
         except BaseException:
             recorder.close()
             raise
-        for doubt in setup.doubts:
-            self._journal.note(doubt)
+        for warning in plan.warnings:
+            self._journal.note(warning)
         if clearance.live and reaches_person(rig) and rig.trigger.simulated:
             self._journal.note("The trigger is simulated, so no pulse of this run reached a coil.")
         self._recorded = (folder, recorder)

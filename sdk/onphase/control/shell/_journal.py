@@ -1,21 +1,21 @@
 """Where a run's records go: into its log, and to whoever is reading along."""
 
-import dataclasses
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
 from onphase.control.api import _records as r
 from onphase.devices import Block, Samples
-from onphase.recording import Recorder
+from onphase.recording import Recorder, RunHead, entries
 
-_LOG_NAMES = {
-    r.Measured: "measured",
-    r.Request: "request",
-    r.Answered: "answer",
-    r.Told: "told",
-    r.Note: "note",
-    r.Commanded: "command",
+_LOGGED_AS: dict[type, Callable[..., entries.Entry]] = {
+    r.Measured: entries.Measured,
+    r.Request: entries.Request,
+    r.Answered: entries.Answer,
+    r.Told: entries.Told,
+    r.Note: entries.Note,
+    r.Commanded: entries.Command,
 }
 _EEG_RECORD_S = 0.03
 
@@ -37,7 +37,7 @@ class Journal:
     def __init__(self, audience: Audience) -> None:
         self._audience = audience
         self._recorder: Recorder | None = None
-        self._early: list[tuple[str, dict[str, Any]]] = []
+        self._early: list[entries.Entry] = []
         self._sfreq = 1.0
         self._eeg: list[Samples] = []
         self._eeg_from = 0
@@ -48,26 +48,25 @@ class Journal:
         """The length of the recording so far."""
         return self._recorder.duration_s if self._recorder else 0.0
 
-    def begin(self, recorder: Recorder, started: r.Started) -> None:
+    def begin(self, recorder: Recorder, head: RunHead, started: r.Started) -> None:
         """Begin the log, and add what was asked and said while the rig was being opened."""
         self._recorder = recorder
         self._sfreq = started.sfreq
-        self.log("run", **started.details)
-        for name, fields in self._early:
-            self.log(name, **fields)
+        for entry in (entries.Head(head), *self._early):
+            self.log(entry)
         self._audience.put(started)
 
-    def log(self, name: str, /, **fields: Any) -> None:
-        """Add a record to the log alone."""
+    def log(self, entry: entries.Entry) -> None:
+        """Add an entry to the log alone."""
         if self._recorder:
-            self._recorder.log(name, **fields)
+            self._recorder.log(entry)
         else:
-            self._early.append((name, fields))
+            self._early.append(entry)
 
     def publish(self, record: r.Record) -> None:
         """Give a record to the audience, and to the log if it is of a kind that is kept there."""
-        if name := _LOG_NAMES.get(type(record)):
-            self.log(name, **dataclasses.asdict(record), onset=self.now_s)
+        if entry_of := _LOGGED_AS.get(type(record)):
+            self.log(entry_of(**vars(record), onset=self.now_s))
         self._audience.put(record)
 
     def note(self, text: str) -> None:

@@ -3,18 +3,17 @@
 import bisect
 import math
 from collections import deque
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
 
 from onphase._core.errors import DeviceError
 from onphase.control.api._records import Pulse, Scheduled
 from onphase.control.engine._messages import BeginScan, Emit
 from onphase.control.shell._journal import Journal
-from onphase.control.shell._scanner import is_timing_rule
 from onphase.control.shell._stream import Stream
 from onphase.devices import Block, Edge, Marker, Outcome, RigConfig, Train
-from onphase.recording import Event, Recorder, event_from_records
+from onphase.experiment import is_timing_rule
+from onphase.recording import Event, Recorder, entries, event_of, trial_key
 from onphase.safety import UNASKED_HINT
 
 _MATCH_S = 0.2  # how far from its pulse a marker may land, and so how long it is waited for
@@ -24,8 +23,8 @@ _DRIFT_COUNT = 3
 
 @dataclass(slots=True, eq=False)
 class _Pulse:
-    intent: dict[str, Any]
-    schedule: dict[str, Any]
+    intent: entries.Intent
+    schedule: entries.Schedule
     number: int
     label: str | None
     """The loopback marker that is expected for it."""
@@ -48,7 +47,7 @@ class _Pulse:
 
     @property
     def trial_type(self) -> str:
-        return str(self.intent["labels"]["trial_type"])
+        return self.intent.labels.trial_type
 
 
 class Ledger:
@@ -60,7 +59,7 @@ class Ledger:
         recorder: Takes a marker for each pulse that was delivered.
         journal: Takes the records.
         publish: Sends a pulse's label and host time to the rig's marker outlet.
-        blinded: Whether targets are to be left out.
+        hidden: The kinds of trial whose targets are to be left out, by `trial_key`.
         coil_offset_at: Gives the coil's offset from its target at a host time, if a navigator tells
             it.
         on_settled: Is told each pulse, once its outcome and its onset are final.
@@ -73,7 +72,7 @@ class Ledger:
         recorder: Recorder,
         journal: Journal,
         publish: Callable[[str, float], None],
-        blinded: bool,
+        hidden: Collection[str],
         coil_offset_at: Callable[[float], float | None] | None = None,
         on_settled: Callable[[Event], None] | None = None,
     ) -> None:
@@ -83,8 +82,8 @@ class Ledger:
         self._recorder = recorder
         self._journal = journal
         self._publish = publish
-        self._blinded = blinded
-        self._intent: dict[str, Any] = {}
+        self._hidden = hidden
+        self._intent: entries.Intent | None = None
         self._hides_target = False
         self._open: deque[_Pulse] = deque()
         self._first: _Pulse | None = None
@@ -93,6 +92,7 @@ class Ledger:
         self._gaps: deque[tuple[float, float]] = deque(maxlen=1000)
         self._missed = 0
         self._echoes = 0
+        self._maybe_given = 0
         self._coil_offset_at = coil_offset_at
         self._on_settled = on_settled
         self.unasked = 0
@@ -120,37 +120,43 @@ class Ledger:
     def intend(self, scan: BeginScan) -> None:
         """Record that a train is about to be looked for."""
         stimulus = scan.trial.stimulus
-        self._hides_target = self._blinded and scan.block.is_blindable(scan.trial)
+        number = scan.block.plan.number
+        self._hides_target = trial_key(number, scan.trial.condition) in self._hidden
         # Any other rule says what it aimed at when it fires.
         known = is_timing_rule(scan.trial.rule) and not self._hides_target
-        labels: dict[str, object] = {
-            "trial_type": stimulus.kind if scan.fires else "dry",
-            "target_phase_deg": scan.target_phase_deg if known else None,
-            "block": scan.block.plan.number,
-            "condition": scan.trial.condition or None,
-        }
+        placement = stimulus.placement
+
+        def intensity(output_pct: int) -> entries.Intensity:
+            return entries.Intensity(
+                float(output_pct), scan.block.dose.pct_mt(placement, output_pct)
+            )
+
+        labels = entries.Labels(
+            trial_type="dry",
+            target_phase_deg=scan.target_phase_deg if known else None,
+            block=number,
+            condition=scan.trial.condition or None,
+        )
+        self._intent = entries.Intent(scan.train, stimulus.offsets_s, labels)
         if scan.fires:
-            labels |= {
-                "site": stimulus.placement.site,
-                "coil": stimulus.placement.coil,
-                "intensity_pct": float(stimulus.output_pct),
-                "intensity_pct_mt": stimulus.pct_mt,
-            }
-        self._intent = {"train": scan.train, "offsets_s": stimulus.offsets_s, "labels": labels}
-        if scan.fires:
-            self._intent["pause_s"] = scan.trial.pause_s
-        if scan.fires and (pair := stimulus.pair):
-            self._intent["first_labels"] = {
-                "intensity_pct": float(pair.first_pct),
-                "intensity_pct_mt": stimulus.in_pct_mt(pair.first_pct),
-            }
-        self._journal.log("intent", **self._intent)
+            labels = replace(
+                labels,
+                trial_type=stimulus.kind,
+                site=placement.site,
+                coil=placement.coil,
+                **vars(intensity(stimulus.output_pct)),
+            )
+            first = intensity(stimulus.pair.first_pct) if stimulus.pair else None
+            self._intent = entries.Intent(
+                scan.train, stimulus.offsets_s, labels, scan.trial.pause_s, first
+            )
+        self._journal.log(self._intent)
 
     def withdraw(self) -> None:
         """Record that the search for the intended train, if there is one, was given up."""
         if self._intent:
-            self._journal.log("withdrawn", train=self._intent["train"])
-            self._intent = {}
+            self._journal.log(entries.Withdrawn(self._intent.train))
+            self._intent = None
 
     def schedule(self, emit: Emit, train: Train, now: float) -> Callable[[Edge], None]:
         """Record that the intended train was handed over at `now`. Gives what takes its edges."""
@@ -158,24 +164,20 @@ class Ledger:
         onset = self._stream.onset_of(decision.pulse_at)
         ratio = self._stream.onset_of(decision.pulse_at + 1) - onset
         target_deg = None if self._hides_target else decision.target_phase_deg
-        schedule = {
-            "train": emit.scan.train,
-            "onset": onset,
-            "host_time_s": decision.pulse_at,
-            "clock_ratio": ratio,
-            "decision": {
-                "decision_onset": self._stream.onset_of(now),
-                "data_age_s": now - decision.data_at,
-                "compute_s": now - decision.arrived_at,
-                "lead_s": decision.pulse_at - now,
-                "wait_s": emit.wait_s,
-                "expected_error_deg": decision.expected_error_deg,
-                "amplitude_uv": decision.amplitude_uv,
-                "target_phase_deg": target_deg,
-                "values": decision.values,
-            },
-        }
-        self._journal.log("schedule", **schedule)
+        timing = entries.Decision(
+            decision_onset=self._stream.onset_of(now),
+            data_age_s=now - decision.data_at,
+            compute_s=now - decision.arrived_at,
+            lead_s=decision.pulse_at - now,
+            wait_s=emit.wait_s,
+            expected_error_deg=decision.expected_error_deg,
+            amplitude_uv=decision.amplitude_uv,
+            target_phase_deg=target_deg,
+            values=decision.values,
+        )
+        schedule = entries.Schedule(emit.scan.train, onset, decision.pulse_at, ratio, timing)
+        self._journal.log(schedule)
+        assert self._intent is not None
         label = self._loopback.dry if train.dry else self._loopback.pulse
         pulses = [
             _Pulse(self._intent, schedule, n, label, decision.pulse_at + s, onset + s * ratio)
@@ -189,7 +191,7 @@ class Ledger:
         if is_pair:
             pulses[0].partner = pulses[1]
             pulses[1].partner = pulses[0]
-        self._intent = {}
+        self._intent = None
         self._first = pulses[0]
         # What was never sent must not take the markers of the train that replaces it.
         sent = []
@@ -253,11 +255,15 @@ class Ledger:
                 "The rig's latencies are not what its file says. `onphase check` measures them.",
             )
 
-    def close(self) -> None:
-        """Settle what is left, whose markers will now never come."""
+    def close(self, counted: int = 0) -> None:
+        """Settle what is left, and hold it against the pulses that the stimulator has `counted`."""
         self.withdraw()
         while self._open:
             self._settle(self._open.popleft(), waited=False)
+        if (further := counted - self._maybe_given - self.unasked) > 0:
+            self.unasked += further
+            self._journal.log(entries.Unasked(self._journal.now_s, further))
+            self._journal.note(f"The stimulator counted {further} pulses that were not asked for.")
         if self._echoes:
             self._journal.note(
                 f"{self._echoes} loopback markers came twice for one edge, and were counted once."
@@ -320,7 +326,7 @@ class Ledger:
     def _note_unasked(self, onset: float, label: str | None) -> None:
         if label == self._loopback.pulse:
             self.unasked += 1
-            self._journal.log("unasked", onset=onset)
+            self._journal.log(entries.Unasked(onset))
             self._journal.note(f"A pulse that was not asked for came at {onset:.3f} s.")
 
     def _settle(self, pulse: _Pulse, waited: bool) -> None:
@@ -344,12 +350,13 @@ class Ledger:
             pulse.reason = "no loopback marker came"
             self._missed += 1
             self._log(pulse)
-        outcome = _outcome(pulse) if pulse.outcome else {}
-        event = event_from_records(pulse.intent, pulse.schedule, outcome, pulse.number)
+        outcome = self._outcome(pulse) if pulse.outcome else None
+        event = event_of(pulse.intent, pulse.schedule, outcome, pulse.number)
         if event.delivered:
             self._recorder.mark(pulse.onset, pulse.trial_type)
         self.delivered += event.delivered and event.trial_type != "dry"
         self.undelivered += not event.delivered
+        self._maybe_given += event.outcome.sent and event.trial_type != "dry"
         if self._on_settled:
             self._on_settled(event)
         self._journal.publish(Pulse(event))
@@ -358,18 +365,17 @@ class Ledger:
         return any(start - _MATCH_S < onset < end + _MATCH_S for start, end in self._gaps)
 
     def _log(self, pulse: _Pulse) -> None:
+        self._journal.log(self._outcome(pulse))
+
+    def _outcome(self, pulse: _Pulse) -> entries.PulseOutcome:
+        assert pulse.outcome is not None
         sample = round(pulse.onset * self._stream.sfreq)
-        self._journal.log(
-            "outcome",
-            train=pulse.intent["train"],
-            pulse=pulse.number,
-            sample=sample,
-            **_outcome(pulse),
+        return entries.PulseOutcome(
+            pulse.intent.train,
+            pulse.number,
+            pulse.outcome,
+            pulse.onset,
+            sample,
+            pulse.reason,
+            pulse.coil_offset_mm,
         )
-
-
-def _outcome(pulse: _Pulse) -> dict[str, Any]:
-    outcome = {"outcome": str(pulse.outcome), "onset": pulse.onset, "reason": pulse.reason}
-    if pulse.coil_offset_mm is not None:
-        outcome["coil_offset_mm"] = pulse.coil_offset_mm
-    return outcome

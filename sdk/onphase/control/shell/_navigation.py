@@ -22,7 +22,7 @@ from onphase.control.shell._journal import Journal
 from onphase.control.shell._requests import OperatorRequests
 from onphase.control.shell._stream import Stream
 from onphase.devices import CoilReading, Navigator, Pose, first_of
-from onphase.recording import Recorder
+from onphase.recording import Recorder, entries
 from onphase.safety import OFF_DEPTH, CoilOnTarget, Stimulus, Supervisor
 
 _WATCH_S = 0.02
@@ -193,7 +193,8 @@ class Navigation:
 
     def _log_target(self, site: str | None, **more: float | None) -> None:
         pose = _rows(self._navigator.reading)
-        self._journal.log("target", onset=self._journal.now_s, site=site, pose=pose, **more)
+        details = {"onset": self._journal.now_s, "site": site, "pose": pose, **more}
+        self._journal.log(entries.Other("target", details))
 
     def _observe(self, reading: CoilReading) -> None:
         self.interlock.observe(reading)

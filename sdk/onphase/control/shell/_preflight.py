@@ -1,30 +1,15 @@
-"""Refusing all that can be refused once the rig is open, before a sample is taken."""
+"""Refusing what only the open rig shows, before a sample is taken."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from onphase._core.errors import InputError, OnphaseError, SafetyError, UsageError
-from onphase.control._setup import Setup
-from onphase.control.engine._questions import is_same_spot
-from onphase.control.shell._baseline import rest_duration_s
 from onphase.control.shell._requests import OperatorRequests
-from onphase.devices import Rig, Stimulator
-from onphase.experiment import Experiment, PlannedBlock, Twitch, blame, require_motor_thresholds
+from onphase.devices import Rig, Stimulator, reaches_person
+from onphase.experiment import Experiment, PlannedBlock, Twitch, blame
+from onphase.plan import Plan, require_safe, require_same_stimulator
 from onphase.recording import require_space
-from onphase.safety import (
-    DoseHistory,
-    Limits,
-    check_blocks,
-    reaches_person,
-    require_real_eeg,
-    require_real_emg,
-    require_real_navigator,
-    require_same_kind,
-    require_supervised_stimulator,
-)
 
 _SPACE_MARGIN = 1.25
 _OTHER_FILES_BYTES = 50e6
@@ -37,7 +22,7 @@ class Clearance:
     """What the preflight found."""
 
     blocks: Sequence[PlannedBlock]
-    """The plan at a usual frequency, until calibration has measured the person's."""
+    """The blocks at a usual frequency, until calibration has measured the person's."""
     weights: dict[str, float]
     """The target signal, as a weight for each of its channels."""
     live: bool
@@ -48,44 +33,30 @@ class Clearance:
     """How much signal the run's rules and measures need kept, if it has any."""
 
 
-def preflight(setup: Setup, rig: Rig, requests: OperatorRequests) -> Clearance:
+def preflight(plan: Plan, rig: Rig, requests: OperatorRequests) -> Clearance:
     """Check a run against its open rig.
 
     Raises:
         OnphaseError: The run would be unsafe, could not be finished, or does not fit the rig.
     """
-    experiment = setup.experiment
+    experiment = plan.experiment
     experiment.fit_to(rig.muscle_amplifier.info)
-    blocks = experiment.plan(experiment.usual_hz)
+    blocks = experiment.blocks(plan.calibration.iaf_hz if plan.calibration else experiment.usual_hz)
     hardware = reaches_person(rig)
-    if setup.visit:
-        require_same_kind(hardware, setup.visit.is_real)
-    fires = any(block.allowances for block in blocks) and not rig.config.always_dry
-    live = fires and (setup.arm or not hardware)
-    if live and hardware:
-        require_supervised_stimulator(rig)
-        require_real_eeg(rig)
-        require_real_emg(rig)
-        require_real_navigator(rig)
-        require_motor_thresholds(setup.protocol)
-        if setup.calibration_is_simulated and not rig.amplifier.simulated:
-            raise SafetyError(
-                "The calibration to be reused was made on simulated or replayed EEG, so another "
-                "brain would time the pulses.",
-                "Leave out calibration.reuse.",
-            )
-    if live:
-        check_before_calibration(experiment, setup.limits, rig.stimulator, setup.history)
-    if live and hardware and setup.confirmed:
-        need = next(_needs_for_a_person(setup, blocks, rig.stimulator), None)
+    live = plan.fires_on(hardware)
+    require_safe(plan, rig, is_open=True)
+    for threshold in plan.thresholds if live else ():
+        require_same_stimulator(threshold, rig.stimulator.info)
+    if live and hardware and plan.request.confirmed:
+        need = next(_needs_for_a_person(plan, blocks, rig.stimulator), None)
         if need and not requests.can_answer:
             raise SafetyError(f"{need} Nobody is there to answer.", NOBODY_HINT)
     if rig.navigator and not rig.navigator.info.sends_target and not requests.can_answer:
         need = "Somebody has to hold the coil on its target, and say when to take its pose."
         raise SafetyError(f"{need} Nobody is there to answer.", NOBODY_HINT)
     _prepare_measures(blocks, rig, requests)
-    slowest = experiment.plan(setup.protocol.targeting.band_hz[0])
-    _require_space(setup, rig, slowest)
+    slowest = experiment.blocks(plan.protocol.targeting.band_hz[0])
+    _require_space(plan, rig, slowest)
     weights = _target_weights(experiment, rig)
     muscles = [name for name in weights if name in rig.amplifier.info.muscles]
     if muscles and experiment.needs_calibration:
@@ -120,46 +91,30 @@ def _prepare_measures(blocks: Sequence[PlannedBlock], rig: Rig, requests: Operat
             raise blame(error, f"The measure {type(measure).__name__}") from error
 
 
-def check_before_calibration(
-    experiment: Experiment,
-    limits: Limits,
-    stimulator: Stimulator,
-    history: DoseHistory | None = None,
-) -> None:
-    """Refuse at once a protocol that no frequency of the rhythm could make safe."""
-    low, high = experiment.protocol.targeting.band_hz
-    others = np.arange(low, high if experiment.follows_iaf else low, 0.05)
-    refusals = []
-    for iaf_hz in [experiment.usual_hz, *others]:
-        try:
-            doses = [block.dose for block in experiment.plan(float(iaf_hz))]
-            return check_blocks(doses, limits, stimulator, history)
-        except SafetyError as refusal:
-            refusals.append(refusal)
-    raise refusals[0]
-
-
 def _needs_for_a_person(
-    setup: Setup, blocks: Sequence[PlannedBlock], stimulator: Stimulator
+    plan: Plan, blocks: Sequence[PlannedBlock], stimulator: Stimulator
 ) -> Iterator[str]:
     """What this run will have to ask, that cannot be agreed in advance."""
-    yield from setup.doubts
+    yield from plan.warnings
     stimuli = [each.stimulus for block in blocks for each in block.allowances]
-    if not all(is_same_spot(each.placement, stimuli[0].placement) for each in stimuli):
+    if not all(each.placement == stimuli[0].placement for each in stimuli):
         yield "The coil has to be moved or changed by hand during this run."
     settings = {(each.output_pct, each.placement) for each in stimuli}
     adaptive = any(block.allowances and block.envelope.counts is None for block in blocks)
     if not stimulator.info.remote_disarm and (len(settings) > 1 or adaptive):
         yield f"The intensity of {stimulator.info.name} has to be changed by hand during this run."
+    waits = any(block.plan.settings.wait_before_s for block in blocks)
+    if not stimulator.info.remote_disarm and waits:
+        yield f"{stimulator.info.name} has to be armed by hand after a wait in this run."
 
 
-def _require_space(setup: Setup, rig: Rig, slowest: Sequence[PlannedBlock]) -> None:
-    protocol = setup.protocol
+def _require_space(plan: Plan, rig: Rig, slowest: Sequence[PlannedBlock]) -> None:
+    protocol = plan.protocol
     infos = [each.info for each in (rig.amplifier, rig.emg) if each]
-    seconds = rest_duration_s(setup) + protocol.rest_after_s
+    seconds = plan.rest_s + protocol.rest_after_s
     seconds += sum(block.expected_s for block in slowest)
     bytes_per_s = sum(info.sfreq * (4 * len(info.channels) + 1) for info in infos)
-    require_space(setup.out or Path(), _SPACE_MARGIN * seconds * bytes_per_s + _OTHER_FILES_BYTES)
+    require_space(plan.out or Path(), _SPACE_MARGIN * seconds * bytes_per_s + _OTHER_FILES_BYTES)
 
 
 def _target_weights(experiment: Experiment, rig: Rig) -> dict[str, float]:

@@ -83,6 +83,7 @@ class Meter:
             self._rms_uv = self._measure_rms_uv()
         trial = engine.trial
         stimulus = trial.stimulus if trial and trial.stimulus.fires else None
+        dose = engine.blocks[engine.block_index].dose if stimulus else None
         left_s = self._left_s(elapsed_s)
         return Progress(
             folder=self._folder,
@@ -99,7 +100,9 @@ class Meter:
             coil_temperature_c=coil_c,
             left_s=left_s,
             intensity_pct=stimulus.output_pct if stimulus else None,
-            intensity_pct_mt=stimulus.pct_mt if stimulus else None,
+            intensity_pct_mt=dose.pct_mt(stimulus.placement, stimulus.output_pct)
+            if dose and stimulus
+            else None,
             pulses=self._ledger.delivered,
             undelivered=self._ledger.undelivered,
         )

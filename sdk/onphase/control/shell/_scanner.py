@@ -1,4 +1,4 @@
-"""The scan: it keeps the signals up to date, asks the trial's rule, and believes only so much.
+"""The scan: it keeps the signals up to date, calls the trial's rule, and validates its answer.
 
 It is told the time, and does no I/O.
 """
@@ -9,14 +9,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from onphase._core.errors import UsageError
+from onphase._core.reasons import Reason
 from onphase.control.engine._messages import Decision
 from onphase.control.shell._amplitudes import SAMPLE_EVERY_S, Amplitudes
 from onphase.control.shell._own_code import RuleRunner
 from onphase.devices import Block
 from onphase.experiment import (
     Fire,
-    OnPhase,
-    OpenLoop,
     OwnCodeError,
     Rule,
     Scan,
@@ -27,12 +26,19 @@ from onphase.experiment import (
     Trial,
     Wait,
     checked_values,
+    is_timing_rule,
 )
 from onphase.phase import Hold, Tracker
 from onphase.safety import Interlock
 
 LATE_RULE = "the rule missed its deadline"
 
+_STALE = Reason("stale data", "Check the amplifier's stream, and the rig's latencies.")
+_LOOSEN = "Loosen the rule or the amplitude window, or wait longer with scanning.limit_s."
+_ADVICE: dict[str, str] = {
+    **dict.fromkeys(Hold, "Check the electrodes."),
+    Hold.WEAK_RHYTHM: "The rhythm is too weak for targeting.max_error_deg, or for the estimator.",
+}
 _EVOKED_RESPONSE_S = 0.3
 _STEP_IN_BLOCKS = 1.25
 _MIN_STEP_S = 0.0025
@@ -52,11 +58,6 @@ class Timing:
     """From a decision to the earliest pulse that it can cause."""
     recovery_s: float
     max_data_age_s: float
-
-
-def is_timing_rule(rule: Rule) -> bool:
-    """Whether a rule is one of the two whose time the rig's `latency.compute_s` allows for."""
-    return type(rule) in (OnPhase, OpenLoop)
 
 
 class Scanner:
@@ -119,9 +120,12 @@ class Scanner:
         return None if self._runner.busy else self._state.tracker
 
     @property
-    def holding(self) -> str | None:
+    def holding(self) -> Reason | None:
         """The commonest reason for holding fire, other than the moment not having come."""
-        return next((str(why) for why, _ in self.holds.most_common() if why != Hold.NOT_DUE), None)
+        why = next((why for why, _ in self.holds.most_common() if why != Hold.NOT_DUE), None)
+        if why is None or isinstance(why, Reason):
+            return why
+        return Reason(str(why), _ADVICE.get(why, _LOOSEN))
 
     def start(
         self,
@@ -221,17 +225,17 @@ class Scanner:
         rule = trial.rule
         scan = self._scan
         if now - newest_at > timing.max_data_age_s:
-            return "stale data"
+            return _STALE
         for interlock in self._interlocks:
             if objection := interlock.objection(now):
-                return objection
+                return Reason(objection, interlock.advice)
         inline = is_timing_rule(rule)
         scan.lead_s = now - newest_at + timing.lead_s + self._extra_lead_s
         scan.lead_s += 0.0 if inline else rule.deadline_s
         scan.earliest_s = earliest_s = max(scan.lead_s, self._not_before - newest_at)
         scan.latest_s = latest_s = rule.horizon_s
         if earliest_s >= latest_s:
-            return "stale data" if scan.lead_s >= latest_s else Hold.NOT_DUE
+            return _STALE if scan.lead_s >= latest_s else Hold.NOT_DUE
         scan.now_s = now_s = (block.next_index - 1) / self._sfreq
         scan.step_s = max(_STEP_IN_BLOCKS * timing.block_s + rule.step_s, _MIN_STEP_S)
         scan.target_phase_deg = self._target_deg

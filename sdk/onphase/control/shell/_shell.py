@@ -11,7 +11,7 @@ import math
 import threading
 from collections import deque
 from collections.abc import Callable, Coroutine
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -22,7 +22,6 @@ from onphase._core.errors import (
     StreamEndedError,
     UsageError,
 )
-from onphase.control._setup import Setup
 from onphase.control.api._commands import (
     AddNote,
     Answer,
@@ -34,13 +33,13 @@ from onphase.control.api._commands import (
 )
 from onphase.control.api._records import Commanded, Ended
 from onphase.control.engine import _messages as m
-from onphase.control.engine._engine import Circumstances, Engine
+from onphase.control.engine._engine import Engine
 from onphase.control.engine._states import State
 from onphase.control.shell._arming import Arming
 from onphase.control.shell._baseline import Baseline
-from onphase.control.shell._calibrating import Planner
+from onphase.control.shell._calibrating import Calibrating
 from onphase.control.shell._emg import Emg
-from onphase.control.shell._ending import describe_end, describe_scans
+from onphase.control.shell._ending import describe_end, with_scans
 from onphase.control.shell._journal import Journal
 from onphase.control.shell._ledger import Ledger
 from onphase.control.shell._navigation import Navigation
@@ -56,10 +55,10 @@ from onphase.control.shell._trials import Trials
 from onphase.control.shell._watchdog import Watchdog
 from onphase.devices import Block, Rig
 from onphase.experiment import OwnCodeError, Signals
-from onphase.recording import Recorder
+from onphase.plan import Plan
+from onphase.recording import Recorder, entries
 from onphase.safety import (
     COUNT_SETTLES_S,
-    Agreement,
     FreshData,
     Interlock,
     Supervisor,
@@ -86,7 +85,7 @@ class Surroundings:
 class Shell:
     """Runs a protocol to its end, whatever that end is, and leaves the rig disarmed."""
 
-    def __init__(self, setup: Setup, rig: Rig, clearance: Clearance, given: Surroundings) -> None:
+    def __init__(self, plan: Plan, rig: Rig, clearance: Clearance, given: Surroundings) -> None:
         self._rig = rig
         self._clock = rig.clock
         self._clearance = clearance
@@ -96,8 +95,8 @@ class Shell:
         self._stream = stream = Stream(
             rig.amplifier, rig.config.latency.amplifier_s, recorder, journal
         )
-        self._watchdog = Watchdog(rig, setup.limits, stream, journal)
-        fresh = FreshData(lambda: stream.newest_at, setup.limits.max_data_age_s)
+        self._watchdog = Watchdog(rig, plan.limits, stream, journal)
+        fresh = FreshData(lambda: stream.newest_at, plan.limits.max_data_age_s)
         awaited: list[Interlock] = []  # A scan waits until these no longer object.
         self._navigation: Navigation | None = None
         if rig.navigator:
@@ -105,7 +104,7 @@ class Shell:
             awaited.append(self._navigation.interlock)
         self._emg: Emg | None = None
         if rig.emg:
-            self._emg = Emg(rig, setup.limits, stream, recorder, journal, clearance.history_s)
+            self._emg = Emg(rig, plan.limits, stream, recorder, journal, clearance.history_s)
             awaited.append(self._emg.interlock)
         self._ledger = ledger = Ledger(
             rig.config,
@@ -113,30 +112,27 @@ class Shell:
             recorder,
             journal,
             given.publish,
-            blinded=setup.allocation is not None,
+            hidden=plan.hidden,
             coil_offset_at=self._navigation.offset_at if self._navigation else None,
             on_settled=self._emg.expect if self._emg else None,
         )
         self._supervisor = Supervisor(
-            rig, setup.limits, [fresh, self._watchdog, *awaited], setup.history
+            rig, plan.limits, [fresh, self._watchdog, *awaited], plan.facts.history
         )
         # The supervisor judges a train by its first edge, which comes before its first pulse.
         edge_lead_s = rig.config.latency.trigger_s + rig.config.latency.stimulator_s
-        circumstances = Circumstances(
-            setup.protocol,
-            setup.seed,
+        self._engine = Engine(
+            plan,
             clearance.live,
             hand_set=not rig.stimulator.info.remote_disarm,
-            block_gap_s=setup.limits.longest_pause_s,
             first_pulse_from=self._supervisor.not_before + edge_lead_s,
         )
-        self._engine = Engine(circumstances, clearance.blocks)
         self._arming = Arming(self._supervisor, self._on_armed, given.disarmed)
         self._stimulator_watch = StimulatorWatch(
             rig, self._supervisor, self._arming, ledger, given.requests, self._tell
         )
-        self._baseline = Baseline(setup, rig, clearance.weights, clearance.blocks)
-        self._planner = Planner(setup, rig, clearance, given.folder, journal)
+        self._baseline = Baseline(plan, rig, clearance.weights, clearance.blocks)
+        self._calibrating = Calibrating(plan, rig, clearance, given.folder, journal)
         self._runner = ThreadedRuleRunner() if rig.clock.realtime else RuleRunner()
         signals = None
         if clearance.history_s is not None:
@@ -144,10 +140,10 @@ class Shell:
             signals = Signals(info.channels, info.sfreq, clearance.weights, clearance.history_s)
         self._scanner = Scanner(
             stream.sfreq,
-            setup.protocol.scanning,
+            plan.protocol.scanning,
             signals,
             self._runner,
-            lambda onset, values: journal.log("values", onset=onset, values=values),
+            lambda onset, values: journal.log(entries.RuleValues(onset, values)),
             awaited,
         )
         self._trials = Trials(
@@ -160,7 +156,7 @@ class Shell:
             given.requests,
             self._emg,
         )
-        rests_s = (self._baseline.duration_s, setup.protocol.rest_after_s)
+        rests_s = (self._baseline.duration_s, plan.protocol.rest_after_s)
         self._meter = Meter(given.folder, rig, self._engine, stream, ledger, rests_s)
         self._meter.follow(clearance.weights)
 
@@ -179,7 +175,7 @@ class Shell:
     async def run(self) -> OnphaseError | None:
         """Run, and log the end. Gives the error if the run was refused before it could fire."""
         self._spawn(self._stream.pump(self._decide, self._observe, self._reads_eagerly_from))
-        self._spawn(self._plan())
+        self._spawn(self._calibrate())
         self._spawn(self._arming.steer())
         self._spawn(self._watch_stream())
         self._spawn(self._stimulator_watch.run())
@@ -193,7 +189,7 @@ class Shell:
             self._tell(Fail(error))
             cause = error
         cause = await self._make_safe(cause)
-        self._ledger.close()
+        self._ledger.close(self._supervisor.pulses_counted)
         if self._emg:
             self._emg.close()
         if isinstance(cause, StreamEndedError) and not self._baseline.is_over:
@@ -202,14 +198,16 @@ class Shell:
                 f"{self._baseline.duration_s:g} s.",
                 "Shorten it with --calibration.",
             )
-        end = describe_end(cause, self._supervisor.failed_to_disarm)
-        if self._stimulation_ended_s is not None:
-            end["stimulation_ended_s"] = self._stimulation_ended_s
+        end = replace(
+            describe_end(cause, self._supervisor.failed_to_disarm),
+            stimulation_ended_s=self._stimulation_ended_s,
+            amplifier_drift_ppm=self._stream.clock_map.drift_ppm,
+        )
         if self._planned:
-            end |= describe_scans(self._scanner, self._steps, self._journal)
-        self._journal.log("end", **end, amplifier_drift_ppm=self._stream.clock_map.drift_ppm)
+            end = with_scans(end, self._scanner, self._steps, self._journal)
+        self._journal.log(end)
         self._journal.flush()
-        self._journal.publish(Ended(end["status"], end["reason"]))
+        self._journal.publish(Ended(end.status, end.reason))
         refusals = InputError | SafetyError | UsageError | OwnCodeError
         return cause if not self._planned and isinstance(cause, refusals) else None
 
@@ -254,7 +252,11 @@ class Shell:
                 for action in engine.handle(self._events[0], self._clock.now()):
                     self._act(action)
             except Exception as error:
-                self._events.append(Fail(error))
+                if isinstance(self._events[0], Fail):
+                    self._end(self._events[0].error)  # Even the abort failed. `run` disarms.
+                    self._events.clear()
+                    return
+                self._events.insert(1, Fail(error))
             self._events.popleft()
         self._eager_from = engine.eager_from
         if engine.wake_at != self._timer_at:
@@ -273,7 +275,7 @@ class Shell:
             case m.Arm(stimulus):
                 self._arming.want(stimulus)
             case m.BeginBlock(block):
-                self._supervisor.agree(Agreement(*block.dose))
+                self._supervisor.agree(block.dose)
             case m.Choose():
                 self._begin(self._choose(action))
             case m.Ask(question):
@@ -292,9 +294,14 @@ class Shell:
             case m.Remark(text):
                 self._journal.note(f"{text} at {self._journal.now_s:.1f} s.")
             case m.Finish(error):
-                self._scanner.end()
-                if not self._ended.done():
-                    self._ended.set_result(error)
+                self._end(error)
+
+    def _end(self, error: BaseException | None) -> None:
+        self._engine.state = State.ENDED
+        self._supervisor.revoke()
+        if not self._ended.done():
+            self._ended.set_result(error)
+        self._scanner.end()
 
     def _spawn(self, work: Coroutine[Any, Any, m.Input | None]) -> asyncio.Task[Any]:
         """Start a task. What it returns is an event, and what it raises ends the run."""
@@ -373,8 +380,8 @@ class Shell:
         self._ledger.advance(block)
         self._meter.add(block)
 
-    async def _plan(self) -> None:
-        outlook = await self._planner.plan(self._baseline, self._stream)
+    async def _calibrate(self) -> None:
+        outlook = await self._calibrating.calibrate(self._baseline, self._stream)
         trackers = outlook.trackers
         self._scanner.start(outlook.timing, trackers.target, trackers.sites, trackers.amplitudes)
         if self._scanner.signals:
@@ -398,7 +405,7 @@ class Shell:
         return m.Replied(await self._requests.ask(question.text, question.kind))
 
     def _on_armed(self) -> None:
-        # A driver that needed a hand to arm will need one again for the next block.
+        # A stimulator that had to be armed manually will have to be again for the next block.
         needed_hand = not self._requests.under_way and (
             self._requests.actions_assumed > self._assumed_when_opened
         )
@@ -411,7 +418,7 @@ class Shell:
             and stimulator.remote_disarm
             and not self._requests.can_answer
         ):
-            need = f"Arming {stimulator.name} for each block needs a hand."
+            need = f"{stimulator.name} must be armed manually before each block."
             raise SafetyError(f"{need} Nobody is there to answer.", NOBODY_HINT)
         self._tell(m.Armed())
 

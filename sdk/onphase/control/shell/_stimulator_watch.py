@@ -8,8 +8,8 @@ from onphase.control.engine import _messages as m
 from onphase.control.shell._arming import Arming
 from onphase.control.shell._ledger import Ledger
 from onphase.control.shell._requests import OperatorRequests
-from onphase.devices import Rig
-from onphase.safety import Supervisor, reaches_person
+from onphase.devices import Rig, reaches_person
+from onphase.safety import Supervisor
 
 _INSPECT_EVERY_S = 0.5
 

@@ -19,6 +19,8 @@ _SECOND_LOOK_S = 0.02
 class Watchdog:
     """Is asked four times a second. It is also an interlock, for a process that has stood still."""
 
+    advice = "Close other programs, and keep the computer from sleeping."
+
     def __init__(self, rig: Rig, limits: Limits, stream: Stream, journal: Journal) -> None:
         self._info = stream.info
         self._clock = rig.clock

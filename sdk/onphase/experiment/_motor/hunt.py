@@ -32,7 +32,7 @@ _TRIES_AT_CEILING = 5
 
 
 @dataclass(frozen=True)
-class Threshold:
+class Estimate:
     """What a hunt found, in percent of the stimulator's output, or why it found nothing."""
 
     estimate_pct: float | None = None
@@ -62,31 +62,31 @@ class Hunt:
             return None if found or level != self._allowed(level) else level
         return self._allowed(min(self._estimate_pct(answers), max(outputs) + STEP_PCT))
 
-    def conclude(self, answers: Answers) -> Threshold:
+    def conclude(self, answers: Answers) -> Estimate:
         """The threshold with its 95 % interval, if the answers give one."""
         responses = sum(response for _, response in answers)
         ceiling = f"the ceiling of {self.ceiling_pct} % output"
         advice = "Check the coil's place and the electrodes before you raise it."
         at_ceiling = any(output >= self.ceiling_pct for output, _ in answers)
         if at_ceiling and not responses:
-            return Threshold(reason=f"There was no response up to {ceiling}. {advice}")
+            return Estimate(reason=f"There was no response up to {ceiling}. {advice}")
         if at_ceiling and self._is_out_of_reach(answers):
-            return Threshold(reason=f"The threshold is over {ceiling}. {advice}")
+            return Estimate(reason=f"The threshold is over {ceiling}. {advice}")
         if len(answers) < FEWEST_ANSWERS or not responses:
-            return Threshold(reason=f"Only {len(answers)} pulses could be used, which is too few.")
+            return Estimate(reason=f"Only {len(answers)} pulses could be used, which is too few.")
         likelihood = _likelihood(answers)
         estimate_pct = self._estimate_pct(answers)
         if responses == len(answers) or estimate_pct < STEP_PCT:
-            return Threshold(
+            return Estimate(
                 reason="Even the weakest pulses had a response, which must be an artifact."
             )
         if estimate_pct > self.ceiling_pct:
-            return Threshold(reason=f"The threshold is over {ceiling}. {advice}")
+            return Estimate(reason=f"The threshold is over {ceiling}. {advice}")
         if self.method == "five-of-ten" and not self._count(answers)[1]:
-            return Threshold(reason="The pulses ran out before a level had under 5 of 10.")
+            return Estimate(reason="The pulses ran out before a level had under 5 of 10.")
         low, high = np.interp([0.025, 0.975], np.cumsum(likelihood), _THRESHOLDS_PCT).tolist()
         interval = (round(min(low, estimate_pct), 1), round(max(high, estimate_pct), 1))
-        return Threshold(round(estimate_pct, 1), interval)
+        return Estimate(round(estimate_pct, 1), interval)
 
     def _allowed(self, output_pct: float) -> int:
         return max(1, min(round(output_pct), self.ceiling_pct))

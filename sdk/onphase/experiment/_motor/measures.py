@@ -7,7 +7,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from onphase._core.channels import require_channel
-from onphase._core.errors import UsageError
+from onphase._core.errors import InputError, UsageError
+from onphase._core.reasons import Reason
 from onphase._core.settings import Names, parse_settings
 from onphase.devices import AmplifierInfo
 from onphase.experiment._measure import Epoch, Measure
@@ -15,11 +16,12 @@ from onphase.experiment._motor import sweep
 from onphase.experiment._signals import Signals
 
 _MOST_MUSCLES = 16
+_HOLD_THE_MUSCLE = "Help the person to hold the muscle as asked, or set measure_options.tension_uv."
 _HOLDS = {
-    sweep.TENSE: "{} is tense",
-    sweep.SLACK: "{} is not contracted",
-    sweep.LOOSE: "the electrode on {} is loose",
-    sweep.LOST: "samples of {} were lost",
+    sweep.TENSE: ("{} is tense", _HOLD_THE_MUSCLE),
+    sweep.SLACK: ("{} is not contracted", _HOLD_THE_MUSCLE),
+    sweep.LOOSE: ("the electrode on {} is loose", "Check the electrodes."),
+    sweep.LOST: ("samples of {} were lost", "Check the amplifier's stream."),
 }
 
 
@@ -65,12 +67,24 @@ class MepMeasure(Measure):
                 f"{amplifier.sfreq:g} Hz."
             )
 
-    def objection(self, signals: Signals) -> str | None:
-        """Why a pulse would be spoilt if it came now, in a few words, or None."""
+    def objection(self, signals: Signals) -> Reason | None:
+        """Why a pulse would be spoilt if it came now, in a few words, or None.
+
+        Raises:
+            InputError: The EMG is too small to be in microvolts.
+        """
         name = self._muscles[0]
         recent = signals.latest(name, sweep.BASELINE_S[1] - sweep.BASELINE_S[0], None)
+        if 0 < np.ptp(recent) < sweep.QUIETEST_UV:
+            raise InputError(
+                f"The EMG of {name} moves by {np.ptp(recent):.2g} µV, and no muscle is that quiet.",
+                "Its samples may be millivolts or volts. Check the amplifier's unit and its gain.",
+            )
         spoilt = sweep.judge_baseline(recent, signals.sfreq, self._settings)
-        return spoilt and _HOLDS[spoilt].format(name)
+        if spoilt is None:
+            return None
+        text, advice = _HOLDS[spoilt]
+        return Reason(text.format(name), advice)
 
     def measure(self, epoch: Epoch) -> Mapping[str, float]:
         last_s = epoch.trial.stimulus.offsets_s[-1]
@@ -81,6 +95,7 @@ class MepMeasure(Measure):
             for name in self._muscles
         ]
         first = meps[0]
+        has_artifact, is_at_edge = sweep.misplaced(first, epoch.times_s - last_s, self._settings)
         return {
             "mep_uv": first.amplitude_uv,
             "mep_latency_s": first.latency_s,
@@ -88,6 +103,8 @@ class MepMeasure(Measure):
             "response": math.nan if first.spoilt else float(first.response),
             "spoilt": float(bool(first.spoilt)),
             "clipped": float(any(mep.clipped for mep in meps)),
+            "artifact": float(has_artifact),
+            "at_edge": float(is_at_edge),
             **{
                 f"mep_{re.sub(r'[^A-Za-z0-9]', '_', name)[:32]}_uv": mep.amplitude_uv
                 for name, mep in zip(self._muscles, meps, strict=True)

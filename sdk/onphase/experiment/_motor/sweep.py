@@ -17,6 +17,9 @@ BASELINE_S = (-0.105, -0.005)
 
 LEAST_RATE_HZ = 1000.0
 
+QUIETEST_UV = 1.5
+"""No baseline is smaller from peak to peak. The quietest of 302 real ones has 2.9 µV."""
+
 TENSE = "tense"
 SLACK = "slack"
 LOOSE = "loose"
@@ -42,6 +45,9 @@ _FLAT_TOP_SAMPLES = 3
 _FLAT_TOP_STEPS = 10.0
 _TAIL_LEAD_S = 0.005
 _TAIL_CONSTANTS_S = np.geomspace(0.002, 0.5, 150)
+_EDGE_SHARE = 0.7
+_WIDE_SHARE = 0.25
+_NARROWEST_S = 0.002  # a real response lasts 2.7 ms or more
 
 
 class MepSettings(Settings):
@@ -88,6 +94,8 @@ class Mep:
     """The sweep without its offset and hum."""
     clipped: bool = False
     """Whether the response reached the amplifier's range, so that its true size is larger."""
+    tail_uv: float = 0.0
+    """The size, at the window's start, of a decaying artifact that was taken out."""
 
 
 def _regressors(times_s: Floats, mains_hz: float, full: bool) -> Floats:
@@ -167,7 +175,9 @@ def read_sweep(
     tension_uv = float(np.ptp(baseline))
     lead = int(np.searchsorted(times_s, max(from_s - _TAIL_LEAD_S, (last_s + from_s) / 2)))
     least_tail_uv = max(tension_uv, settings.least_uv / 2)
+    start_uv = window[0]
     amplitude_uv = _remove_tail(cleaned[lead:], start - lead, stop - lead, sfreq, least_tail_uv)
+    tail_uv = float(abs(start_uv - window[0]))
     response = amplitude_uv >= settings.least_uv and amplitude_uv > tension_uv
     latency_s = math.nan
     if response:
@@ -180,7 +190,9 @@ def read_sweep(
     if at_limit[0] or (at_limit.any() and not response):
         spoilt = spoilt or SATURATED
     clipped = bool(at_limit.any()) and spoilt != SATURATED
-    return Mep(amplitude_uv, latency_s, tension_uv, hum_uv, response, spoilt, cleaned, clipped)
+    return Mep(
+        amplitude_uv, latency_s, tension_uv, hum_uv, response, spoilt, cleaned, clipped, tail_uv
+    )
 
 
 def _remove_tail(sweep: Floats, start: int, stop: int, sfreq: float, least_uv: float) -> float:
@@ -196,6 +208,33 @@ def _remove_tail(sweep: Floats, start: int, stop: int, sfreq: float, least_uv: f
     tails *= np.median(sweep[:start] / tails[:, :start], axis=1, keepdims=True)
     sweep -= tails[np.argmin(np.nansum(np.abs(sweep - tails), axis=1))]
     return float(np.ptp(window) if rise_uv > least_uv else min(np.ptp(window), rise_uv))
+
+
+def misplaced(mep: Mep, times_s: Floats, settings: MepSettings) -> tuple[bool, bool]:
+    """Whether a sweep's window holds an artifact, and whether it misses what it should hold.
+
+    The second is so if an artifact of a response's size still decays at its start, if the largest
+    deflection is at an edge, or if the only response comes after the window.
+
+    Args:
+        mep: What `read_sweep` gave.
+        times_s: The time of each sample after the last pulse.
+        settings: The window and the limits.
+    """
+    if mep.cleaned is None or mep.spoilt:
+        return False, False
+    if mep.tail_uv >= settings.least_uv:
+        return False, True
+    start, stop = np.searchsorted(times_s, settings.window_s).tolist()
+    away = np.abs(mep.cleaned[start:stop])
+    step_s = float(times_s[1] - times_s[0])
+    if not mep.response:
+        after_uv = np.abs(mep.cleaned[stop:]).max(initial=0.0)
+        return False, bool(after_uv > max(settings.least_uv, 2 * mep.tension_uv))
+    edge = math.ceil(_LEVEL_S / step_s)
+    is_at_edge = max(away[:edge].mean(), away[-edge:].mean()) > _EDGE_SHARE * away.max()
+    width_s = step_s * np.count_nonzero(away > _WIDE_SHARE * away.max())
+    return bool(width_s <= _NARROWEST_S), bool(is_at_edge)
 
 
 def _at_limit(window: Floats, baseline: Floats, range_uv: float | None) -> NDArray[np.bool_]:

@@ -29,3 +29,8 @@ class OpenLoop(Rule):
         if scan.earliest_s - scan.lead_s > OPEN_LOOP_LEAD_S:
             return _NOT_DUE
         return Fire(max(scan.lead_s + OPEN_LOOP_LEAD_S / 4, scan.earliest_s))
+
+
+def is_timing_rule(rule: Rule) -> bool:
+    """Whether a rule is one of the two whose time the rig's `latency.compute_s` allows for."""
+    return type(rule) in (OnPhase, OpenLoop)

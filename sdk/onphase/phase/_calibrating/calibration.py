@@ -332,12 +332,17 @@ def _require_same(what: str, calibrated: object, asked: object) -> None:
         )
 
 
-def _examine(eeg: Eeg, montage: Montage, sfreq: float, targeting: Targeting) -> Rest:
-    if len(eeg) < _MIN_DURATION_S * sfreq:
+def require_long_enough(duration_s: float) -> None:
+    """Refuse a rest that is too short to calibrate on."""
+    if duration_s < _MIN_DURATION_S:
         raise InputError(
-            f"A calibration of {len(eeg) / sfreq:.1f} s is too short.",
+            f"A calibration of {duration_s:.1f} s is too short.",
             f"It needs {_MIN_DURATION_S:g} s at the very least, and 60 s to find a weak rhythm.",
         )
+
+
+def _examine(eeg: Eeg, montage: Montage, sfreq: float, targeting: Targeting) -> Rest:
+    require_long_enough(len(eeg) / sfreq)
     rest = Rest(eeg, montage, sfreq, targeting.band_hz)
     if targeting.fit_weights:
         rest.fit_weights()

@@ -26,12 +26,14 @@ from onphase.qa import _contract_checks as contracts
 from onphase.qa._check.navigator import Tracking, observe_navigator
 from onphase.safety import (
     UNASKED_HINT,
-    Agreement,
     Allowance,
     BenchSupervisor,
+    BlockDose,
     FreshData,
     Limits,
     Stimulus,
+    Threshold,
+    Thresholds,
 )
 
 BEFORE_S = 0.1
@@ -215,9 +217,10 @@ class Probe:
     async def _fire(self, intensity_pct: float, pulses: int) -> None:
         supervisor = self._supervisor
         # A phantom has no threshold, so the limits judge these pulses as if they were at it.
-        placement = Placement("F3", "active", False, intensity_pct)
+        placement = Placement("F3", "active", False)
+        thresholds = Thresholds({placement: Threshold(intensity_pct, "assumed")})
         stimulus = Stimulus("pulse", (0.0,), intensity_pct, placement)
-        supervisor.agree(Agreement([Allowance(stimulus, pulses, 0.0)], pulses))
+        supervisor.agree(BlockDose([Allowance(stimulus, pulses, 0.0)], pulses, thresholds))
         try:
             await supervisor.arm(stimulus)
             for _ in range(pulses):

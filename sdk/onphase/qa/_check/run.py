@@ -21,7 +21,7 @@ from onphase._core.plugins import load_plugin
 from onphase._core.settings import Table, load_settings
 from onphase._core.signals import on_stop_signals
 from onphase.control import OperatorRequests
-from onphase.devices import ROLES, Operator, Rig, load_rig, tracing
+from onphase.devices import ROLES, Operator, Rig, load_rig, reaches_person, tracing
 from onphase.qa._check.figures import Figures
 from onphase.qa._check.lines import (
     CheckSpec,
@@ -41,12 +41,7 @@ from onphase.qa._check.saved import (
 )
 from onphase.qa._verdict import Finding
 from onphase.recording import create_folder, require_unused
-from onphase.safety import (
-    load_limits,
-    reaches_person,
-    require_plausible_times,
-    require_supervised_stimulator,
-)
+from onphase.safety import load_limits, require_plausible_times, require_real_devices
 
 _PULSES = 40
 _SIMULATED_EDGE_WIDTH_S = 0.001
@@ -226,7 +221,7 @@ async def _observe(
             "phantom, with nobody under it?"
         )
         if pulses and reaches_person(rig):
-            require_supervised_stimulator(rig)
+            require_real_devices(rig, ["stimulator"])
             if not await rig.context.ask(question, "consent"):
                 raise SafetyError("The check was not confirmed, and nothing was fired.")
         return await Probe(rig, limits, progress, channel).observe(listen_s, intensity_pct, pulses)

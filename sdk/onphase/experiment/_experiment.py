@@ -1,28 +1,33 @@
 """A protocol with its code loaded, and made concrete for one person."""
 
+import copy
 import functools
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
 from onphase._core.errors import SafetyError, UsageError
-from onphase.devices import AmplifierInfo, Placement
+from onphase.devices import AmplifierInfo
 from onphase.experiment._measure import Measure
 from onphase.experiment._motor.measures import Evoked, MepMeasure, Twitch
 from onphase.experiment._motor.phase_search import PhaseSearch
 from onphase.experiment._motor.sweep import LEAST_RATE_HZ
 from onphase.experiment._motor.threshold import ThresholdHunt
-from onphase.experiment._parts import Loader, blame
+from onphase.experiment._parts import Loader, Part, blame
 from onphase.experiment._policy import BlockPlan, Policy, Shuffled
-from onphase.experiment._protocol import Protocol, ProtocolBlock, TrialSettings, trial_settings
+from onphase.experiment._protocol import (
+    Protocol,
+    ProtocolBlock,
+    TrialSettings,
+    placement_of,
+    trial_settings,
+)
 from onphase.experiment._rule import Rule
 from onphase.experiment._rules import RULES
 from onphase.experiment._rules.timing import OnPhase, OpenLoop
 from onphase.experiment._trial import Envelope, Trial, allowances, counted
-from onphase.safety import TOLERANCE, Allowance, BlockDose, Stimulus
-
-ASSUMED_MOTOR_THRESHOLD_PCT = 50.0
-"""The threshold of a block that gives none. It is used only where no pulse can reach a person."""
+from onphase.safety import TOLERANCE, Allowance, BlockDose, Stimulus, Thresholds
 
 POLICIES: dict[str, type[Policy]] = {"phase-search": PhaseSearch, "threshold": ThresholdHunt}
 MEASURES: dict[str, type[Measure]] = {"evoked": Evoked, "mep": MepMeasure, "twitch": Twitch}
@@ -30,6 +35,8 @@ MEASURES: dict[str, type[Measure]] = {"evoked": Evoked, "mep": MepMeasure, "twit
 _SINGLE_PULSE_PAUSE_S = 5.0
 _USUAL_WAIT_S = 1.5
 _MAX_EPOCH_S = 30.0
+
+_P = TypeVar("_P", bound=Part)
 
 
 @dataclass(frozen=True)
@@ -49,13 +56,13 @@ class PlannedBlock:
     policy: Policy
     measure: Measure | None
     envelope: Envelope
-    allowances: Sequence[Allowance]
-    """The envelope's trials that fire."""
+    dose: BlockDose
+    """What the limits judge, and the supervisor is held to."""
 
     @property
-    def dose(self) -> BlockDose:
-        """What the limits judge."""
-        return self.allowances, self.envelope.trains
+    def allowances(self) -> Sequence[Allowance]:
+        """The envelope's trials that fire."""
+        return self.dose.allowances
 
     @property
     def is_exact(self) -> bool:
@@ -67,7 +74,8 @@ class PlannedBlock:
         """About how long the block takes, if all its trials come."""
         kinds = counted(self.envelope)
         total_s = sum(count * _expected_s(trial) for trial, count in kinds)
-        return total_s * self.envelope.trains / sum(count for _, count in kinds)
+        trials_s = total_s * self.envelope.trains / sum(count for _, count in kinds)
+        return self.plan.settings.wait_before_s + trials_s
 
     @property
     def epoch_s(self) -> float:
@@ -76,11 +84,6 @@ class PlannedBlock:
             return 0.0
         longest_s = max(trial.stimulus.offsets_s[-1] for trial in self.envelope.trials)
         return longest_s + self.measure.window_s[1] - self.measure.window_s[0]
-
-    def is_blindable(self, trial: Trial) -> bool:
-        """Whether a trial's target comes from the allocation, in a blinded run."""
-        settings = trial_settings(self.plan.settings).get(trial.condition, self.plan.settings)
-        return settings.timing in ("sync", "unsync")
 
     def require_within_envelope(self, trial: Trial) -> None:
         """Refuse a trial that the policy did not declare."""
@@ -116,22 +119,48 @@ def _expected_s(trial: Trial) -> float:
 class Experiment:
     """A protocol with its rules, policies and measures. Making one runs the code that it names.
 
+    Args:
+        protocol: What is to be run.
+        thresholds: The person's, for each coil and site that fires outside a hunt.
+        seed: The run's.
+        own: The parts that a program has passed.
+        expects_muscles: Whether the rig file shows EMG. If not, `measure = "auto"` repeats no
+            trial, since muscles that show only once the rig is open must not raise the dose.
+
     Raises:
         OnphaseError: Some of that code cannot be found, loaded or made.
     """
 
-    def __init__(self, protocol: Protocol, seed: int = 0, own: OwnParts | None = None) -> None:
-        self.protocol = protocol
+    def __init__(
+        self,
+        protocol: Protocol,
+        thresholds: Thresholds,
+        seed: int = 0,
+        own: OwnParts | None = None,
+        expects_muscles: bool = False,
+    ) -> None:
         self._seed = seed
         self._own = own or OwnParts()
+        self._expects_muscles = expects_muscles
         self._loader = Loader()
-        self._made: dict[str, Rule] = {}
+        self._made: dict[str, Any] = {}
+        self._take(protocol, thresholds)
+
+    def changed(self, protocol: Protocol, thresholds: Thresholds) -> "Experiment":
+        """The experiment of a like protocol, for which no code is loaded or made again."""
+        other = copy.copy(self)
+        other._take(protocol, thresholds)
+        return other
+
+    def _take(self, protocol: Protocol, thresholds: Thresholds) -> None:
+        self.protocol = protocol
+        self.thresholds = thresholds
         self._rules = [
             {name: self._rule(trial) for name, trial in trial_settings(block).items()}
             for block in protocol.blocks
         ]
-        self._policies = [self._policy(block) for block in protocol.blocks]
-        self._measures = [self._measure(block) for block in protocol.blocks]
+        self._policies = [self._policy(at, block) for at, block in enumerate(protocol.blocks)]
+        self._measures = [self._measure(at, block) for at, block in enumerate(protocol.blocks)]
 
     @property
     def code(self) -> list[dict[str, object]]:
@@ -158,7 +187,8 @@ class Experiment:
     @property
     def rules(self) -> list[Rule]:
         """The rules that were named or passed, each once."""
-        return list({id(rule): rule for rule in self._made.values()}.values())
+        used = (rule for rules in self._rules for rule in rules.values())
+        return list({id(rule): rule for rule in used if rule in self._made.values()}.values())
 
     @property
     def usual_hz(self) -> float:
@@ -173,6 +203,7 @@ class Experiment:
             amplifier: The open amplifier that has the rig's muscles, if the rig has any.
         """
         has_emg = bool(amplifier.muscles) and amplifier.sfreq >= LEAST_RATE_HZ
+        self._expects_muscles &= has_emg
         for at, block in enumerate(self.protocol.blocks):
             wants_emg = has_emg or block.measure_options
             if block.measure_name == "auto" and wants_emg and self._measures[at] is None:
@@ -180,17 +211,21 @@ class Experiment:
                     Measure, "mep", block.measure_options, MEASURES
                 )
 
-    def plan(self, iaf_hz: float) -> list[PlannedBlock]:
+    def blocks(self, iaf_hz: float) -> list[PlannedBlock]:
         """The blocks for a person whose rhythm has this frequency."""
         return [self._plan_block(at, iaf_hz) for at in range(len(self.protocol.blocks))]
 
     def _plan_block(self, at: int, iaf_hz: float) -> PlannedBlock:
         block = self.protocol.blocks[at]
-        if self._measures[at] is None and block.measure:  # with no measure, nothing is repeated
+        has_measure = self._measures[at] is not None
+        if block.measure_name == "auto" and not self._own.measure:
+            has_measure = self._expects_muscles or bool(block.measure_options)
+        if block.measure and not has_measure:  # with no measure, nothing is repeated
             block = block.model_copy(update={"repeats": 0})
         policy = self._policies[at]
+        thresholds = None if block.hunts_threshold else self.thresholds
         trials = {
-            name: _plan_trial(at + 1, name, settings, self._rules[at][name], iaf_hz)
+            name: _plan_trial(at + 1, name, settings, self._rules[at][name], iaf_hz, thresholds)
             for name, settings in trial_settings(block).items()
         }
         plan = BlockPlan(at + 1, block, trials, self._seed)
@@ -199,9 +234,12 @@ class Experiment:
             # A copy, so that the policy cannot widen what has been checked.
             counts = None if declared.counts is None else tuple(map(int, declared.counts))
             envelope = Envelope(tuple(declared.trials), int(declared.trains), counts)
-            planned = PlannedBlock(plan, policy, self._measures[at], envelope, allowances(envelope))
+            dose = BlockDose(allowances(envelope), envelope.trains, thresholds)
         except Exception as error:
+            if isinstance(error, UsageError) and type(policy) in POLICIES.values():
+                raise
             raise blame(error, f"The envelope of the policy {type(policy).__name__}") from error
+        planned = PlannedBlock(plan, policy, self._measures[at], envelope, dose)
         if not 0 <= planned.epoch_s <= _MAX_EPOCH_S:
             raise UsageError(
                 f"Block {at + 1}: its measure's epoch would last {planned.epoch_s:g} s, and can "
@@ -214,20 +252,18 @@ class Experiment:
         if given is None:
             _require_no_options(trial.rule_options, "rule")
             return OpenLoop() if trial.timing == "open-loop" else OnPhase()
-        key = json.dumps([trial.rule, trial.rule_options], sort_keys=True, default=str)
-        if key not in self._made:
-            self._made[key] = rule = self._loader.make(Rule, given, trial.rule_options, RULES)
-            _require_usable(rule)
-        return self._made[key]
+        rule = self._make(Rule, None, given, trial.rule_options, RULES)
+        _require_usable(rule)
+        return rule
 
-    def _policy(self, block: ProtocolBlock) -> Policy:
+    def _policy(self, at: int, block: ProtocolBlock) -> Policy:
         given = block.policy or self._own.policy
         if given is None:
             _require_no_options(block.policy_options, "policy")
             return Shuffled()
-        return self._loader.make(Policy, given, block.policy_options, POLICIES)
+        return self._make(Policy, at, given, block.policy_options, POLICIES)
 
-    def _measure(self, block: ProtocolBlock) -> Measure | None:
+    def _measure(self, at: int, block: ProtocolBlock) -> Measure | None:
         given: str | Measure | type[Measure] | None = block.measure
         if block.measure_name in ("", "auto"):
             given = self._own.measure
@@ -237,7 +273,23 @@ class Experiment:
             if block.hunts_threshold:
                 raise UsageError('A threshold hunt needs measure = "mep" or "twitch".')
             return None
-        return self._loader.make(Measure, given, block.measure_options, MEASURES)
+        return self._make(Measure, at, given, block.measure_options, MEASURES)
+
+    def _make(
+        self,
+        role: type[_P],
+        at: int | None,
+        given: str | _P | type[_P],
+        options: Mapping[str, Any],
+        built_in: Mapping[str, type[_P]],
+    ) -> _P:
+        """A part for the block at a position or, with None, one that all blocks share."""
+        name = given if isinstance(given, str) else None
+        key = json.dumps([role.__name__, at, name, options], sort_keys=True, default=str)
+        if key not in self._made:
+            self._made[key] = self._loader.make(role, given, options, built_in)
+        part: _P = self._made[key]
+        return part
 
 
 def _require_no_options(options: object, role: str) -> None:
@@ -261,7 +313,12 @@ def _require_usable(rule: Rule) -> None:
 
 
 def _plan_trial(
-    number: int, condition: str, settings: TrialSettings, rule: Rule, iaf_hz: float
+    number: int,
+    condition: str,
+    settings: TrialSettings,
+    rule: Rule,
+    iaf_hz: float,
+    thresholds: Thresholds | None,
 ) -> Trial:
     period_s = 1 / (iaf_hz if settings.frequency_hz == "iaf" else settings.frequency_hz)
     bursts = settings.pulses // settings.burst_pulses
@@ -279,18 +336,20 @@ def _plan_trial(
     pause_s = 2 * length_s if bursts > 1 else _SINGLE_PULSE_PAUSE_S
     if settings.pause_s is not None:
         pause_s = settings.pause_s
-    threshold = settings.motor_threshold_pct or ASSUMED_MOTOR_THRESHOLD_PCT
-    hunts = isinstance(settings, ProtocolBlock) and settings.hunts_threshold
-    if isinstance(settings, ProtocolBlock) and hunts:
+    placement = placement_of(settings)
+    if thresholds is None:  # A hunt's one kind of trial is at its ceiling.
+        assert isinstance(settings, ProtocolBlock)
         threshold = settings.max_output_pct or 100.0
-    placement = Placement(settings.site, settings.coil, settings.kind == "sham", threshold)
+    else:
+        threshold = 0.0 if settings.kind == "dry" else thresholds.of(placement).value_pct
     intensity_pct = threshold * settings.intensity_pct_mt / 100
     first_pct = None
     if settings.pair_interval_s and settings.conditioning_pct_mt:
-        first_pct = threshold * settings.conditioning_pct_mt / 100
+        # A dry pair has no intensity, but is still one edge.
+        first_pct = threshold * settings.conditioning_pct_mt / 100 or 1.0
     aimed = settings.timing in ("sync", "phase-map")
     return Trial(
-        Stimulus(settings.kind, offsets_s, intensity_pct, placement, not hunts, first_pct),
+        Stimulus(settings.kind, offsets_s, intensity_pct, placement, first_pct),
         rule,
         condition,
         pause_s=length_s + pause_s - offsets_s[-1],

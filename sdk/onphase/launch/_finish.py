@@ -7,7 +7,13 @@ from typing import Any
 
 from onphase._core.errors import InputError, UsageError
 from onphase._core.platform import shell_word
-from onphase.experiment import describe_search, describe_threshold, require_same_line, reveal
+from onphase.experiment import (
+    arm_title,
+    describe_search,
+    describe_threshold,
+    require_same_line,
+    reveal,
+)
 from onphase.qa import describe_score, judge_runs, score_run
 from onphase.recording import (
     DamagedRunError,
@@ -61,9 +67,14 @@ def _describe_map(run: Run) -> dict[str, Any]:
         return {"best_phase_deg": None, "conclusion": error.message}
     (fit,) = result.tables["preferred"]
     is_clear = fit["p"] <= _SIGNIFICANT and math.isfinite(fit["low_deg"])
+    if not is_clear:
+        return {"best_phase_deg": None, "conclusion": result.headline}
     return {
-        "best_phase_deg": round(fit["preferred_phase_deg"], 1) if is_clear else None,
-        "conclusion": result.headline.partition(" To aim there")[0],
+        "best_phase_deg": round(fit["preferred_phase_deg"], 1),
+        "conclusion": (
+            "The response is greatest at {preferred_phase_deg:.0f}° (95 % interval {low_deg:.0f}° "
+            "to {high_deg:.0f}°, p = {p:.2g})."
+        ).format(**fit),
     }
 
 
@@ -79,20 +90,20 @@ def repair(path: str | Path) -> Run:
     return _repair(Path(path), report=True)
 
 
-def _repair(path: Path, report: bool, is_held: bool = False) -> Run:
+def _repair(path: Path, report: bool, is_locked: bool = False) -> Run:
     resume_restoring(path)
     try:
         return note_zeros(open_run(path))
     except DamagedRunError:
-        if not is_held:
+        if not is_locked:
             require_no_writer(path)
         return finish(note_zeros(restore(path)), report)
 
 
 def repair_person(person: Person, report: bool = True) -> list[Path]:
-    """Repair the runs of a person who is being held that were cut off, and give their folders."""
+    """Repair the runs of a person who is locked that were cut off, and give their folders."""
     cut_off = [run.path for run in person.runs if run.needs_repair]
-    return [_repair(path, report, is_held=True).path for path in cut_off]
+    return [_repair(path, report, is_locked=True).path for path in cut_off]
 
 
 def repair_study(study: str | Path) -> list[Path]:
@@ -101,7 +112,7 @@ def repair_study(study: str | Path) -> list[Path]:
     repaired = []
     for person in folder.people():
         if any(run.needs_repair for run in person.runs):
-            with folder.holding(person.id) as held:
+            with folder.locking(person.id) as held:
                 repaired += repair_person(held)
     return repaired
 
@@ -111,7 +122,7 @@ def finish_steps(person: Person) -> None:
     for run in person.runs:
         has_result = run.summary.keys() & _RESULTS
         if run.step in ("threshold", "phase") and run.is_completed and not has_result:
-            whole = _repair(run.path, report=False, is_held=True)
+            whole = _repair(run.path, report=False, is_locked=True)
             place = {**whole.summary.get("study", {}), "step": run.step}
             finish(Run(whole.path, {**whole.summary, "study": place}, whole.events), report=False)
 
@@ -155,7 +166,7 @@ def unblind_study(
         why: The reason, for the log.
 
     Returns:
-        Each person's arm, `SYNC` or `UNSYNC`, by their ID.
+        By their ID, each person's arm or, in a crossover, their arms as in `trough/peak`.
 
     Raises:
         OnphaseError: Nobody has been blinded, a line has changed, or a run is under way.
@@ -166,14 +177,16 @@ def unblind_study(
     # Every line is checked before any is shown.
     arms = {each.id: arm for each in people if (arm := _arm_of(folder, each, file))}
     if not arms:
-        raise UsageError(f"{person or 'Nobody'} has {'not ' * bool(person)}had a blinded run.")
+        raise UsageError(
+            f"{person} has had no blinded run." if person else "Nobody has had a blinded run."
+        )
     for name, arm in arms.items():
-        with folder.holding(name) as held:
+        with folder.locking(name) as held:
             blinded = [run for run in held.runs if run.is_blinded and run.trains]
             if blinded or not held.latest("unblind"):
                 held.log("unblind", folder.time_of(None), arm=arm, text=why)
             for run in blinded:
-                whole = _repair(run.path, report=False, is_held=True)
+                whole = _repair(run.path, report=False, is_locked=True)
                 _unblind(whole, file, report=(run.path / _REPORT_FILE).exists())
     return arms
 
@@ -184,6 +197,6 @@ def _arm_of(study: StudyFolder, person: Person, file: Path) -> str | None:
     if not runs:
         return None
     if person.place:
-        return look_up_arm(study, person, file, 0.0).arm.upper()
+        return arm_title("/".join(look_up_arm(study, person, file, 0.0, person.place).arms))
     lines = [require_same_line(file, person.id, run.head["blinding"], run.path) for run in runs]
-    return lines[-1].arm.upper()
+    return arm_title("/".join(lines[-1].arms))

@@ -1,0 +1,154 @@
+"""Reading a protocol: its file, the bases that it builds on, and the settings laid over it."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from onphase._core.errors import InputError
+from onphase._core.settings import (
+    Table,
+    anchor_paths,
+    find_file,
+    find_key,
+    flatten_table,
+    get_dotted,
+    hidden_files,
+    merge_tables,
+    parse_settings,
+    read_toml,
+)
+from onphase.devices import RigConfig
+from onphase.experiment._overrides import apply_settings, require_reach
+from onphase.experiment._protocol import Protocol
+from onphase.phase import read_weights
+
+PATH_KEYS = ("calibration.reuse", "targeting.weights")
+
+_BUILT_IN = Path(__file__).parent / "protocols"
+_DRY_BASE = (
+    "The protocol's base is dry, but its own [[blocks]] replace the base's and name no kind, so "
+    'they fire pulses. Write kind = "dry" or kind = "pulse" in each.'
+)
+
+
+def warnings_about_files(protocol: Protocol) -> list[str]:
+    """A sentence for each way in which the protocol's bases may change what its author meant."""
+    return protocol._warnings
+
+
+def protocol_names() -> list[str]:
+    """The built-in protocols."""
+    return sorted(path.stem for path in _BUILT_IN.glob("*.toml"))
+
+
+def load_protocol(
+    protocol: str | Path | Mapping[str, Any] = "demo", settings: Mapping[str, Any] | None = None
+) -> Protocol:
+    """Read a protocol. No code that it names is loaded.
+
+    Args:
+        protocol: A built-in name, a TOML file or a table.
+        settings: Dotted keys to change, such as `{"blocks.trains": 10}`.
+
+    Raises:
+        UsageError: A key or a value is not valid, or a condition would override a block's setting.
+        InputError: A file cannot be read.
+    """
+    file = None if isinstance(protocol, Mapping) else _locate(protocol, Path())
+    warnings: list[str] = []
+    table = _resolve(protocol, Path(), warnings, depth=0)
+    apply_settings(table, settings or {})
+    is_users_file = file is not None and file.parent != _BUILT_IN
+    source = file if file and is_users_file else f"protocol '{table.get('name', 'protocol')}'"
+    loaded = parse_settings(Protocol, table, source)
+    require_reach(loaded, settings or {})
+    if all("kind" in block.model_fields_set for block in loaded.blocks):
+        warnings = [warning for warning in warnings if warning != _DRY_BASE]
+    loaded._warnings = warnings
+    return loaded
+
+
+def protocol_table(protocol: str | Path) -> Table:
+    """A protocol's keys as they were written, with its bases merged in and its paths absolute."""
+    return _resolve(protocol, Path(), [], depth=0)
+
+
+def with_weights(protocol: Protocol) -> Protocol:
+    """The protocol with the contents of its file of weights, which may then change or go."""
+    targeting = protocol.targeting
+    if not (isinstance(targeting.weights, str) and Path(targeting.weights).suffix):
+        return protocol
+    weights = read_weights(Path(targeting.weights).expanduser())
+    targeting = targeting.model_copy(update={"weights": weights})
+    return protocol.model_copy(update={"targeting": targeting})
+
+
+def split_settings(settings: Mapping[str, Any]) -> tuple[Table, Table]:
+    """The protocol's settings and the rig's. A key that only one of them has needs no prefix."""
+    parts: dict[str, Table] = {"protocol": {}, "rig": {}}
+    rig_only = RigConfig.model_fields.keys() - Protocol.model_fields.keys()
+    for dotted, value in settings.items():
+        first, _, rest = dotted.partition(".")
+        if first.lower() in parts and rest:
+            parts[first.lower()][rest] = value
+        else:
+            parts["rig" if first.lower() in rig_only else "protocol"][dotted] = value
+    return parts["protocol"], parts["rig"]
+
+
+def _locate(protocol: str | Path, folder: Path) -> Path:
+    file = find_file(protocol, folder, protocol_names(), "protocol")
+    return file or _BUILT_IN / f"{str(protocol).lower()}.toml"
+
+
+def _resolve(
+    protocol: str | Path | Mapping[str, Any], folder: Path, warnings: list[str], depth: int
+) -> Table:
+    if depth > 8:
+        raise InputError(f"The protocol '{protocol}' is its own base.")
+    file = None
+    if isinstance(protocol, Mapping):
+        table = merge_tables({}, protocol)
+    else:
+        file = _locate(protocol, folder)
+        table = read_toml(file)
+        folder = file.parent
+        table.setdefault(find_key(table, "name"), file.stem)
+        anchor_paths(table, PATH_KEYS, folder)
+        _anchor_code(table, folder)
+    base = table.pop(find_key(table, "base"), None)
+    if base is None:
+        return table
+    if folder != _BUILT_IN:
+        warnings += hidden_files(base, folder, protocol_names(), "protocol", besides=file)
+    inherited = _resolve(str(base), folder, warnings, depth + 1)
+    own_blocks = table.get(find_key(table, "blocks"))
+    key = find_key(inherited, "blocks")
+    # `[blocks]`, as against `[[blocks]]`, changes each of the base's blocks.
+    if isinstance(own_blocks, Mapping):
+        del table[find_key(table, "blocks")]
+        changes = flatten_table({"blocks": own_blocks})
+        apply_settings(inherited, changes)
+        require_reach(parse_settings(Protocol, inherited, file or "the protocol"), changes)
+    elif own_blocks and _are_all_dry(inherited.get(key)):
+        warnings.append(_DRY_BASE)
+    return merge_tables(inherited, table)
+
+
+def _are_all_dry(blocks: object) -> bool:
+    kinds = [get_dotted(block, "kind") for block in blocks] if isinstance(blocks, list) else []
+    return {str(kind).lower() for kind in kinds} == {"dry"}
+
+
+def _anchor_code(node: object, folder: Path) -> None:
+    """Make each `file.py:Class` start from the folder of the protocol file that names it."""
+    if isinstance(node, list):
+        for entry in node:
+            _anchor_code(entry, folder)
+    elif isinstance(node, dict):
+        for key, value in node.items():
+            if key.lower() in ("blocks", "conditions"):
+                _anchor_code(value, folder)
+            elif key.lower() in ("rule", "policy", "measure") and ".py:" in str(value):
+                file, _, name = str(value).rpartition(":")
+                node[key] = f"{(folder / Path(file).expanduser()).resolve()}:{name}"

@@ -1,0 +1,9 @@
+from ._finish import finish_steps as finish_steps
+from ._finish import repair as repair
+from ._finish import repair_study as repair_study
+from ._finish import unblind as unblind
+from ._finish import unblind_study as unblind_study
+from ._launch import launch as launch
+from ._launch import run as run
+from ._launch import start as start
+from ._prepare import prepare as prepare
