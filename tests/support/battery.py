@@ -276,9 +276,9 @@ def itpc(draw):
 def course(draw):
     """The nuisance, or the effect, grows over the days in one group."""
     sessions = []
-    for person, eeg in enumerate(draw.people(8)):
-        for day in range(4):
-            share = person % 2 * day / 3
+    for person, eeg in enumerate(draw.people(12)):
+        for day in range(3):
+            share = person % 2 * day / 2
             labels = {
                 "person": f"P{person}",
                 "day": day + 1,

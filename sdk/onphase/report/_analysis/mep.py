@@ -51,6 +51,7 @@ def _sizes(rows: Rows, column: str, label: str, fits: Rows) -> list[Picture]:
         axes.set_ylim(middle.min() / 4, middle.max() * 4)
         axes.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
         axes.minorticks_off()
+        axes.margins(x=0.12)
         pictures.append(Picture(figure, f"{key[1]} in {key[0]}."))
     return pictures
 
