@@ -81,6 +81,14 @@ def test_the_guis_own_sample_opens_whole(data_dir):
     assert (recording.n_samples, len(recording.channels), recording.unusable) == (22490, 8, ())
 
 
+def test_brainsights_export_may_have_decimal_commas(tmp_path):
+    head = "# Sample Name\tEMG Start\tEMG End\tEMG Res.\tEMG Data 1"
+    text = f"# Created by: Brainsight\n{head}\nSample 1\t-1,0\t1,0\t0,5\t1,5;-2,5;3,0;4,0\n"
+    (tmp_path / "a.txt").write_text(text)
+    recording = open_recording(tmp_path / "a.txt", emg_alone=True)
+    assert (recording.sfreq, recording.read()[:, 0].tolist()) == (2000, [1.5, -2.5, 3, 4])
+
+
 def test_a_digital_pin_gives_markers(tmp_path):
     pin = {"Digital Channel 0 (D11)": (np.arange(1000) % 250 // 5 == 20).astype(int)}
     recording = openbci(tmp_path / "a.txt", np.arange(1000) % 256, more=pin)

@@ -1,6 +1,7 @@
 """When the pulses were: from a run's events, from markers, or from their artifact."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -148,7 +149,7 @@ def marker_onsets(recording: Recording, label: str) -> list[float]:
 
 def marker_key(label: str) -> str:
     """A label without its case and its spaces."""
-    return "".join(label.casefold().split())
+    return "".join(unicodedata.normalize("NFKC", label).casefold().split())
 
 
 def _labels(recording: Recording, source: str) -> list[str]:

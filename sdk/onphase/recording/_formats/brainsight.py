@@ -16,8 +16,8 @@ def read_brainsight(path: Path) -> Recording:
     titles: list[str] = []
     rows = []
     for number, line in conventions.numbered_lines(path):
-        cells = line.rstrip("\n").split("\t")
-        if line.startswith("#"):
+        cells = [cell.strip('"').replace(",", ".") for cell in line.rstrip("\n").split("\t")]
+        if cells[0].startswith("#"):
             titles = [cell.strip("# ") for cell in cells]
         elif titles[:1] == ["Sample Name"]:
             rows.append((number, dict(zip(titles, cells, strict=False))))
