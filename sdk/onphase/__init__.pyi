@@ -1,7 +1,7 @@
 from ._core.errors import OnphaseError
 from .launch import prepare, repair, run, start, unblind, unblind_study
 from .plan import Plan, PlanChangedError, RunRequest
-from .qa import check, verify
+from .qa import check, compare, verify
 from .recording import Run, export, open_recording, open_run
 
 __all__ = [
@@ -11,6 +11,7 @@ __all__ = [
     "Run",
     "RunRequest",
     "check",
+    "compare",
     "export",
     "open_recording",
     "open_run",

@@ -14,7 +14,7 @@ from onphase.report import describe
 LISTS = Path(__file__).parents[1] / "compat/outputs"
 # These hold settings, which public.txt lists, or keys that come from the data.
 _OPAQUE = {"config", "settings", "rig", "value", "holds", "outcomes", "flagged", "unscored"}
-_OPAQUE |= {"digests", "weights", "options", "simulation", "person"}
+_OPAQUE |= {"digests", "weights", "options", "simulation", "person", "refused", "comparisons"}
 _BY_NAME = {"accuracy_by_condition", "conditions", "estimators", "people"}
 _FIELD = re.compile(r"[a-z][a-z0-9_]*")
 

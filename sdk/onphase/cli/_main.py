@@ -16,8 +16,8 @@ from onphase.cli._common import console, print_json
 
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 _BUILT_IN = (
-    "run", "study", "console", "verify", "check", "analyze", "bench", "info", "list", "export",
-    "repair", "unblind", "trace",
+    "run", "study", "console", "verify", "compare", "check", "analyze", "bench", "info", "list",
+    "export", "repair", "unblind", "trace",
 )  # fmt: skip
 
 

@@ -7,6 +7,13 @@ from ._check.lines import CheckSpec
 from ._check.measure import RECOVERED_UV as RECOVERED_UV
 from ._check.result import RigCheck
 from ._check.run import check
+from ._compare.run import RATE_MARGIN_PCT as RATE_MARGIN_PCT
+from ._compare.run import Comparison, compare
+from ._compare.run import compare_scores as compare_scores
+from ._compare.sides import SCORES_FILE as SCORES_FILE
+from ._compare.sides import RunScore as RunScore
+from ._compare.sides import score_of as score_of
+from ._compare.sides import write_scores as write_scores
 from ._outside.triggers import Triggers
 from ._replay.run import replay_trace
 from ._replay.wire import ReplayError
@@ -41,6 +48,7 @@ from ._verify.run import verify
 __all__ = [
     "Benchmark",
     "CheckSpec",
+    "Comparison",
     "Finding",
     "ReplayError",
     "RigCheck",
@@ -49,6 +57,7 @@ __all__ = [
     "Verification",
     "benchmark_estimators",
     "check",
+    "compare",
     "replay_trace",
     "verify",
 ]

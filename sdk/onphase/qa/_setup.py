@@ -1,6 +1,7 @@
 """The settings of a run as flat keys, by which runs are told apart and compared."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from pathlib import PureWindowsPath
 from typing import Any
 
 # These say who was recorded, or where a device was plugged in, and not what the system was.
@@ -17,14 +18,14 @@ def settings_of(summary: Mapping[str, Any]) -> dict[str, Any]:
     config = summary["config"]
     flat = dict(_flatten({**config["protocol"], **config["rig"]}, ""))
     kept = {
-        key: value
+        key: _without_folder(value)
         for key, value in flat.items()
         if key.rpartition(".")[2] not in _INCIDENTAL and not key.startswith(_PERSON)
     }
-    own = {f"code.{each['name']}": each["sha256"][:12] for each in summary.get("code") or ()}
-    files = {f"code.{each['name']}" for each in summary.get("code") or () if each["file"]}
+    code = summary.get("code") or ()
+    own = {f"code.{each['name']}": each["sha256"][:12] for each in code if each["file"]}
     version = summary.get("versions", {}).get("onphase")
-    return {**kept, **{key: own[key] for key in sorted(files)}, "onphase": version}
+    return {**kept, **own, "onphase": version}
 
 
 def system_of(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -52,6 +53,12 @@ def differences(a: Mapping[str, Any], b: Mapping[str, Any]) -> dict[str, tuple[A
 
     pairs = {key: (a.get(key), b.get(key)) for key in {**a, **b}}
     return {key: pair for key, pair in pairs.items() if not is_same(key, *pair)}
+
+
+def _without_folder(value: Any) -> Any:
+    """A file is the same setting wherever it lies."""
+    path = PureWindowsPath(value) if isinstance(value, str) else None  # it takes either slash
+    return path.name if path and path.root else value
 
 
 def _flatten(value: Any, key: str) -> Iterator[tuple[str, Any]]:

@@ -80,6 +80,14 @@ def budget_rows(budget: Mapping[str, Mapping[str, float]]) -> list[dict[str, str
     ]
 
 
+def setting_rows(changed: Mapping[str, Mapping[str, Any]]) -> list[dict[str, str]]:
+    """A row for each setting in which the two sides of a comparison differ."""
+    return [
+        {"Setting": key} | {side.upper(): "–" if v is None else str(v) for side, v in both.items()}
+        for key, both in changed.items()
+    ]
+
+
 def write_junit(path: Path, suite: str, findings: Sequence[Finding]) -> None:
     """Write a test case for each judged finding. An inconclusive one counts as failed."""
     judged = [finding for finding in findings if finding.verdict]

@@ -1,0 +1,1 @@
+"""Is B no worse than A? The same people under two systems, compared in pairs."""
