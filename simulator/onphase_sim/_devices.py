@@ -159,7 +159,7 @@ class SimStimulator(_SimDevice, Stimulator):
         self._join()
         settings: StimulatorSettings = self.settings
         self._model = self.world.add_stimulator(settings)
-        self._round_trips = delays(settings.command_s, random_stream(self.context.seed, "commands"))
+        self._round_trips = delays(settings.command_s, random_stream(self.world.seed, "commands"))
         self.info = StimulatorInfo(
             "Simulated stimulator",
             reaches_person=False,
@@ -225,7 +225,7 @@ class SimTrigger(_SimDevice, HostTimedTrigger):
     async def _open(self) -> None:
         self._join()
         settings: TriggerSettings = self.settings
-        seed = self.context.seed
+        seed = self.world.seed
         timed = settings.timing == "device"
         self._link = delays(settings.latency_s, random_stream(seed, "trigger"), settings.jitter_s)
         self._wakes = delays(settings.wake_s, random_stream(seed, "host wake"))

@@ -88,7 +88,7 @@ def synthesize(
     recording = open_recording(world.recording) if world.recording else None
     if recording and recording.duration_s < duration_s:
         raise UsageError(f"{recording.path} holds only {recording.duration_s:g} s.")
-    acquisition = Acquisition(world, settings, seed, recording)
+    acquisition = Acquisition(world, settings, world.seed_of_person(seed), recording)
     for fault in world.faults:
         if fault.kind == "electrode-off":
             acquisition.loosen(fault.channel or "", fault.at_s, fault.until_s)

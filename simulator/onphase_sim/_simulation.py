@@ -10,6 +10,8 @@ from onphase._core.settings import find_key, merge_tables
 from onphase.devices import Settings
 from onphase_sim._body.person import Person
 
+_SEEDS_APART = 1_000_003
+
 
 class Artifacts(Settings):
     """What a pulse does to the recording. Sizes are those under the coil at 60 % output."""
@@ -176,6 +178,10 @@ class Simulation(Settings):
         if self.phantom and self.recording:
             raise ValueError("a phantom cannot have a recording underneath")
         return self
+
+    def seed_of_person(self, seed: int) -> int:
+        """The seed of all their draws, so that two people under one run's seed share none."""
+        return seed + _SEEDS_APART * (self.person.id or 0)
 
 
 class Timetable:

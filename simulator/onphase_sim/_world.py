@@ -47,10 +47,10 @@ class World:
         if not isinstance(simulation, Simulation):
             simulation = parse_settings(Simulation, simulation or {}, "the rig", "simulation")
         self.simulation = simulation
-        self.seed = seed
+        self.seed = simulation.seed_of_person(seed)
         self.origin = origin
         self.log = TruthLog()
-        self.coil = Coil(simulation.motion, self.faults("navigator"), seed)
+        self.coil = Coil(simulation.motion, self.faults("navigator"), self.seed)
         self.amplifier: AmplifierModel[Acquisition] | None = None
         self.emg: AmplifierModel[MuscleAcquisition] | None = None
         self.stimulator: StimulatorModel | None = None
