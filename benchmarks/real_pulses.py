@@ -63,6 +63,7 @@ def on_the_simulator(person: int, folder: Path) -> Iterator[Case]:
         settings = AIM | {"targeting.estimator": estimator, "simulation.person.id": person}
         settings |= {"blocks.kind": "pulse", "blocks.trains": 50, "amplifier.channels": 19}
         settings |= {"amplifier.block_s": 0.008, "stimulator.delay_s": 0.0002 + late_s}
+        settings |= {"loopback.max_drift_s": 0.1}  # or the late system would stop itself
         run = run_once(folder / f"{person}-{name}", rig="sim", settings=settings, seed=person)
         true = np.degrees(np.abs(score_from_truth(run).errors)).mean()
         truth = (run.path / "truth.tsv").rename(run.path / "hidden.tsv")

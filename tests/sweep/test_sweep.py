@@ -1,9 +1,11 @@
 import os
 import re
+import shlex
 import signal
 import subprocess
 import sys
 from pathlib import Path
+from xml.etree import ElementTree
 
 import pytest
 import tomli_w
@@ -12,6 +14,7 @@ from onphase_sim import sweep
 from onphase_sim._sweep.cases import make_cases
 from onphase_sim._sweep.engine import run_cases
 from onphase_sim._sweep.study import example_names, load_study
+from support import lab_files
 from support.promised import keeps_promise
 from support.small import protocol, rig_table
 from support.work import square
@@ -80,6 +83,44 @@ def test_it_says_how_much_a_spec_can_bear(cli, tmp_path):
     assert "data:image/png" in Path("sweeps/study/report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
+def test_a_spec_that_is_met_nowhere_is_no_success_and_a_row_can_be_repeated(cli, tmp_path):
+    grid = {"amplifier.inverted": [False, True]}
+    study = write_study(tmp_path, people=[1, 2], grid=grid, spec={"max_error_deg": 2})
+    result = cli("sweep", study, "--workers", 1, "--json", "--junit", "out.xml")
+    assert (result.status, result.json["verdict"]) == (1, "inconclusive")
+    assert ElementTree.parse("out.xml").find("testsuite").get("failures") == "1"
+    assert all(level["Mean absolute error"].endswith("°") for level in result.json["levels"])
+    row = result.json["rows"][-1]
+    assert "The truth disagrees" in row["doubts"]
+    by_columns = ["protocol.toml", "--rig", "rig.toml", "--set", "amplifier.inverted=true"]
+    by_columns += ["--set", f"simulation.person.id={row['person']}", "--seed", row["seed"]]
+    for words in (by_columns, shlex.split(row["command"].replace("\\", "/"))[2:]):
+        again = cli("run", *words, "--json").json
+        assert again["accuracy"]["mean_abs_error_deg"] == row["mean_abs_error_deg"]
+
+
+@pytest.mark.slow
+def test_recordings_are_people_and_a_worse_setting_fails_its_margin(cli, tmp_path):
+    Path("rest").mkdir()
+    for seed in range(3):
+        lab_files.brainvision(f"rest/p{seed}", lab_files.rest(35, 250, seed=seed), 250)
+    settings = {"calibration.duration_s": 20, "calibration.require_rhythm": False}
+    settings |= {"targeting.channels": "F3", "amplifier.block_s": 0.008}
+    study = {"people": "rest", "settings": settings, "margin_deg": 5, "rate_margin_pct": 100}
+    Path("one.toml").write_text(tomli_w.dumps({"people": "rest/*.vhdr", "settings": settings}))
+    grid = {"latency.amplifier_s": [0.001, 0.031]}
+    Path("two.toml").write_text(tomli_w.dumps(study | {"grid": grid}))
+    two = cli("sweep", "two.toml", "--workers", 1, "--json")
+    (pair,) = two.json["comparisons"]
+    assert (two.status, pair["verdict"], pair["people"]) == (1, "fail", 3)
+    assert cli("sweep", "one.toml", "--workers", 1).status == 0
+    same = cli("compare", "sweeps/one/scores.json", "sweeps/one", "--margin", 0, "--json").json
+    assert same["verdict"] == "pass"
+    assert [each["a"] for each in same["pairs"]] == [each["a"] for each in pair["pairs"]]
+    assert [each["person"] for each in same["pairs"]] == ["p0.vhdr", "p1.vhdr", "p2.vhdr"]
+
+
 def test_a_random_sample_covers_its_range_and_sets_linked_keys(tmp_path):
     random = {"trigger.latency_s, latency.trigger_s": {"min": 0, "max": 0.01}}
     study, _ = load_study(write_study(tmp_path, samples=10, random=random))
@@ -102,6 +143,8 @@ def test_the_examples_are_valid(name):
     [
         ({"grid": {"amplifier.jiter_s": [0]}}, "Did you mean 'jitter_s'"),
         ({"grid": {"simulation.person.alpha_hx": [9]}}, "Did you mean 'alpha_hz'"),
+        ({"people": "rest/*.edf"}, "names no recording"),
+        ({"margin_deg": 3}, "needs a .grid"),
         ({"people": 1000, "seeds": 1000}, "over the limit of 100000"),
         ({"settings": {"stimulator.driver": "manual"}}, "manual|hardware|required"),
         ({"random": {"amplifier.block_s": {"min": 1, "max": 0}}}, "min must be below max"),

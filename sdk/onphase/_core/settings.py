@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
 import pydantic
+import tomli_w
 
 from onphase._core.errors import InputError, UsageError
 from onphase._core.platform import backslash_path_line
@@ -248,6 +249,20 @@ def get_dotted(table: Any, dotted: str) -> Any:
     for key in dotted.split("."):
         table = table.get(find_key(table, key)) if isinstance(table, Mapping) else None
     return table
+
+
+def toml_value(value: Any) -> str:
+    """A value as `--set` takes it. The library writes tables only as sections."""
+    if isinstance(value, Mapping):
+        return (
+            "{"
+            + ", ".join(f"{toml_value(key)} = {toml_value(item)}" for key, item in value.items())
+            + "}"
+        )
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(toml_value, value)) + "]"
+    plain = str(value) if isinstance(value, Path) else value
+    return tomli_w.dumps({"value": plain}).removeprefix("value = ").strip()
 
 
 def anchor_paths(table: Table, keys: Iterable[str], folder: Path) -> None:

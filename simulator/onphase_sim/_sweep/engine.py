@@ -137,12 +137,14 @@ def _until_broken(
 ) -> _Finished:
     context = multiprocessing.get_context("spawn")
     running: dict[futures.Future[Result], int] = {}
-    with futures.ProcessPoolExecutor(min(workers, len(waiting)), context, _start_worker) as pool:
+    count = min(workers, len(waiting))
+    # What is shared may be recordings, so each worker is sent it once.
+    with futures.ProcessPoolExecutor(count, context, _start_worker, (shared,)) as pool:
         while running or (waiting and not lost):
             while waiting and len(running) < workers and not lost:
                 at = waiting.popleft()
                 try:
-                    running[pool.submit(_attempt, work, shared, cases[at])] = at
+                    running[pool.submit(_attempt_on_worker, work, cases[at])] = at
                 except BrokenProcessPool:
                     lost.append(at)
             for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
@@ -153,8 +155,17 @@ def _until_broken(
                     yield at, future.result()
 
 
-def _start_worker() -> None:
+_worker_shared: Any = None
+
+
+def _attempt_on_worker(work: Work, case: Case) -> Result:
+    return _attempt(work, _worker_shared, case)
+
+
+def _start_worker(shared: Any) -> None:
     """A worker leaves Ctrl-C to its parent, and ends with it, however that ends."""
+    global _worker_shared
+    _worker_shared = shared
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
     def follow_parent() -> None:

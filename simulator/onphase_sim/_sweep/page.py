@@ -5,7 +5,17 @@ from pathlib import Path
 
 from matplotlib.ticker import LogLocator
 
-from onphase.report import GREY, Picture, Section, new_figure, plain, settings_table, write_page
+from onphase.qa import Finding, overall
+from onphase.report import (
+    GREY,
+    Picture,
+    Section,
+    finding_rows,
+    new_figure,
+    plain,
+    settings_table,
+    write_page,
+)
 from onphase_sim._sweep.study import Range, Study
 from onphase_sim._sweep.summary import Curve, Row, level_rows, short_name
 
@@ -14,7 +24,13 @@ _MAX_ROWS = 200
 
 
 def write_sweep_page(
-    path: Path, name: str, headline: str, study: Study, rows: Sequence[Row], found: Sequence[Curve]
+    path: Path,
+    name: str,
+    headline: str,
+    study: Study,
+    rows: Sequence[Row],
+    found: Sequence[Curve],
+    findings: Sequence[Finding],
 ) -> None:
     """The answers first, then a figure for each setting, the table, and what went wrong."""
     pictures = [
@@ -27,17 +43,24 @@ def write_sweep_page(
     )
     answers = [curve.tolerance() for curve in found[:_MAX_ROWS] if study.spec.limits()]
     broken = [
-        {key: value for key, value in row.items() if value is not None and key != "n"}
+        {
+            key: value
+            for key, value in row.items()
+            if value is not None and key not in ("n", "command")
+        }
         for row in rows
         if row["status"] in ("failed", "aborted")
     ]
     sections = [
         Section("Results", [study.description, *answers], pictures=pictures),
+        Section("Verdict, and the settings in pairs", table=finding_rows(findings[:_MAX_ROWS])),
         Section("Every setting", [method], level_rows(found, study)[:_MAX_ROWS]),
         *([Section("Runs that did not finish", table=broken[:_MAX_ROWS])] if broken else []),
         Section("Study", table=settings_table(study.model_dump(mode="json"))),
     ]
-    verdict = "inconclusive" if broken else "completed"
+    verdict: str = overall(findings)
+    if verdict == "pass" and not study.spec.limits() and study.margin_deg is None:
+        verdict = "completed"
     write_page(path, f"Sweep: {name}", sections, verdict=verdict, headline=headline)
 
 

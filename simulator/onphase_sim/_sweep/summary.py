@@ -14,6 +14,7 @@ Row = Mapping[str, Any]
 
 MEASURED = ("mean_abs_error_deg", "bias_deg", "circular_sd_deg", "rate_per_min")
 _BINS = 4
+_LEAST_SCORED_SHARE = 0.75
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,8 @@ class Level:
     rows: list[Row]
     intervals: dict[str, Interval]
     verdict: Verdict | None
+    means: dict[str, float]
+    """They are known for fewer runs than an interval needs."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,11 @@ class Curve:
     def condition(self) -> str:
         """What is held, in words."""
         return ", ".join(f"{short_name(key)} = {value}" for key, value in self.held.items())
+
+    def name_of(self, level: Level) -> str:
+        """One of its levels in words, with what is held."""
+        setting = f"{short_name(self.key)} {'up to' if self.is_range else '='} {level.value}"
+        return ", ".join(filter(None, [self.condition, setting]))
 
     def tolerance(self) -> str:
         """Where the spec is met, in words."""
@@ -114,9 +122,12 @@ def _level(value: Any, rows: list[Row], study: Study) -> Level:
     if limits := study.spec.limits():
         verdict = overall(findings_on(intervals, limits)[0])
         # A rig on which runs break down has not met its spec, however good the others were.
-        if verdict == "pass" and any(row["status"] in ("aborted", "failed") for row in rows):
+        is_broken = any(row["status"] in ("aborted", "failed") or row["doubts"] for row in rows)
+        if verdict == "pass" and (is_broken or len(scored) < _LEAST_SCORED_SHARE * len(rows)):
             verdict = "inconclusive"
-    return Level(value, rows, {name: each for name, (each, _) in intervals.items()}, verdict)
+    means = {name: float(np.mean([r[name] or 0.0 for r in scored])) for name in MEASURED if scored}
+    plain = {name: each for name, (each, _) in intervals.items()}
+    return Level(value, rows, plain, verdict, means)
 
 
 def level_rows(found: Sequence[Curve], study: Study) -> list[dict[str, str]]:
@@ -129,15 +140,14 @@ def level_rows(found: Sequence[Curve], study: Study) -> list[dict[str, str]]:
             if (runs := frozenset(map(id, level.rows))) in seen:
                 continue
             seen.add(runs)
-            setting = f"{short_name(curve.key)} {'up to' if curve.is_range else '='} {level.value}"
             row = {
-                "Settings": ", ".join(filter(None, [curve.condition, setting])),
+                "Settings": curve.name_of(level),
                 "Scored": f"{sum(bool(r.get('n')) for r in level.rows)} of {len(level.rows)}",
             }
             for name in ("mean_abs_error_deg", "bias_deg", "rate_per_min"):
                 interval = level.intervals.get(name)
                 measure = MEASURES[name]
-                row[measure.title] = measure.show(interval.value) if interval else "–"
+                row[measure.title] = measure.show(level.means[name]) if level.means else "–"
                 if interval and measure.limit_key in judged:
                     row[measure.title] = measure.show_interval(interval)
             table.append(row | ({"Verdict": level.verdict} if level.verdict else {}))

@@ -9,9 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, Self
 
-import tomli_w
-
 from onphase._core.platform import OWN_PROCESS_GROUP
+from onphase._core.settings import toml_value
 from onphase.devices import DeviceUnavailableError
 
 _START_S = 120.0
@@ -52,7 +51,7 @@ class VirtualLab:
     ) -> None:
         self._arguments = [*devices, "--seed", str(seed), "--json", "--until-stdin-closes"]
         for key, value in (settings or {}).items():
-            self._arguments += ["--set", f"{key}={_toml(value)}"]
+            self._arguments += ["--set", f"{key}={toml_value(value)}"]
 
     def __enter__(self) -> Self:
         self._folder = tempfile.TemporaryDirectory(prefix="onphase-lab-")
@@ -99,13 +98,3 @@ class VirtualLab:
                 f"The virtual lab did not start: {cause}", ready.get("hint", "")
             )
         return ready
-
-
-def _toml(value: Any) -> str:
-    """A value as `--set` takes it. The library writes tables only as sections."""
-    if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{_toml(key)} = {_toml(item)}" for key, item in value.items()) + "}"
-    if isinstance(value, list | tuple):
-        return "[" + ", ".join(map(_toml, value)) + "]"
-    plain = str(value) if isinstance(value, Path) else value
-    return tomli_w.dumps({"value": plain}).removeprefix("value = ").strip()
