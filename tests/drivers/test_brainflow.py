@@ -23,7 +23,7 @@ from onphase.devices import (
 )
 from onphase.devices._trace_file import read_trace
 from onphase.qa import replay_trace
-from onphase.qa.contracts import AmplifierContract
+from onphase.qa.contracts import AmplifierContract, known_samples
 from onphase.safety import require_real_devices
 from onphase_drivers.codecs import brainflow as codec
 
@@ -54,7 +54,7 @@ def library():
 def recorded(library, tmp_path):
     """The settings that play back those of a board's samples, from a file that BrainFlow wrote."""
 
-    def recorded(indices, board="CYTON_BOARD", wrap=256, **rows):
+    def recorded(indices, board="CYTON_BOARD", wrap=256, signal=ramp, **rows):
         described = library.BoardShim.get_board_descr(library.BoardIds[board])
         table = np.zeros((described["num_rows"], max(indices) + 1))
         table[0] = np.arange(table.shape[1]) % wrap
@@ -62,7 +62,7 @@ def recorded(library, tmp_path):
         electrodes = sorted(
             {*described.get("eeg_channels", ()), *described.get("emg_channels", ())}
         )
-        table[electrodes] = ramp(0, table.shape[1], len(electrodes)).T
+        table[electrodes] = signal(0, table.shape[1], len(electrodes)).T
         for name, (at, value) in rows.items():
             table[np.ravel(described[name])[0], at] = value
         file = str(tmp_path / "recorded.tsv")
@@ -77,6 +77,10 @@ class TestSyntheticBoard(AmplifierContract):
     @pytest.fixture
     def make_device(self, library):
         return lambda: amplifier(board="synthetic")
+
+    @pytest.fixture
+    def make_known_device(self, recorded):
+        return lambda: amplifier(**recorded(range(3000), signal=known_samples))
 
 
 async def test_a_playback_gives_each_value_marker_and_loss(recorded):

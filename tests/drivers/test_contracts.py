@@ -2,15 +2,24 @@
 
 import asyncio
 import dataclasses
+import re
 
 import mne
 import numpy as np
 import pytest
 
 from emulators.harness import ramp
-from onphase.devices import Edge, Outcome, Rig, StimulatorStatus, load_rig
+from onphase._core.plugins import load_plugin
+from onphase.devices import Edge, Marker, Outcome, Rig, StimulatorStatus, load_rig
 from onphase.qa import _contract_checks as checks
-from onphase.qa.contracts import AmplifierContract, StimulatorContract, TriggerContract
+from onphase.qa.contracts import (
+    AmplifierContract,
+    StimulatorContract,
+    TriggerContract,
+    known_markers,
+    known_samples,
+)
+from onphase_drivers import RdaAmplifier
 
 slow = pytest.mark.slow
 
@@ -49,6 +58,47 @@ class TestAmplifiers(AmplifierContract):
         if name.startswith("sim"):
             return lambda: simulated(name, "amplifier")
         return emulated(request.getfixturevalue("bench"), name)
+
+    @pytest.mark.parametrize("name", ["rda", "neurone", "turbolink", "lsl"])
+    @slow
+    def test_delivers_what_was_sent(self, name):
+        kind = load_plugin("amplifier", name)
+        super().test_delivers_what_was_sent(lambda: object.__new__(kind), None, {})
+
+    def test_a_replay_delivers_what_is_in_its_file(self, tmp_path):
+        file = tmp_path / "known_raw.fif"
+        info = mne.create_info(["Fp1", "F7", "F3"], 1000, "eeg")
+        raw = mne.io.RawArray(known_samples(7, 2000, 3).T * 1e-6, info, verbose=False)
+        for marker in known_markers(7, 2000):
+            raw.annotations.append((marker.index - 7) / 1000, 0, marker.label.upper())
+        raw.save(file, verbose=False)
+        device = simulated("replay", "amplifier", {"amplifier.file": str(file)})
+        super().test_delivers_what_was_sent(None, lambda: device, {"pulse": "PULSE", "dry": "DRY"})
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda b: {"samples": -10 * b.samples[:, ::-1]}, "Fp1 has the samples of O1, times -10."),
+        (lambda b: {"samples": b.samples * np.float32(1.02)}, "times 1.02"),
+        (lambda b: {"samples": b.samples + 32}, "plus 32 µV"),
+        (lambda b: {"samples": b.samples[::-1]}, "samples that were not sent"),
+        (lambda b: {"markers": ()}, "came 0 times"),
+        (
+            lambda b: {"markers": tuple(Marker(m.index + 1, m.label) for m in b.markers)},
+            "+1 samples",
+        ),
+    ],
+)
+@slow
+def test_a_driver_that_garbles_the_data_is_caught(change, message):
+    class Garbling(RdaAmplifier):
+        async def read(self):
+            block = await super().read()
+            return dataclasses.replace(block, **change(block))
+
+    with pytest.raises(checks.ContractError, match=re.escape(message)):
+        AmplifierContract().test_delivers_what_was_sent(lambda: object.__new__(Garbling), None, {})
 
 
 class TestStimulators(StimulatorContract):

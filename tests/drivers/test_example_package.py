@@ -37,7 +37,7 @@ def test_it_installs_keeps_the_contract_and_closes_the_loop(tmp_path):
 
     offline = ["--no-index", "--no-deps", "--no-build-isolation", "--disable-pip-version-check"]
     python("pip", "install", *offline, "--target", tmp_path / "site", package)
-    assert "19 passed" in python("pytest", "-q", package / "tests")
+    assert "20 passed" in python("pytest", "-q", package / "tests")
     listed = json.loads(python("onphase", "list", "--json"))
     assert "textamp" in [driver["name"] for driver in listed["amplifiers"]]
 
