@@ -141,11 +141,10 @@ class Slow(Rule):
         return Fire(values={"step": self.steps})
 
 
-def test_a_step_that_misses_its_deadline_fires_nothing_and_is_counted(run):
-    done = run({"trains": 1}, rule=Slow)
-    assert done.events[0].values == {"step": 4}
-    assert done.summary["holds"]["the rule missed its deadline"] == 3
-    assert "missed its deadline at 3 steps" in done.summary["notes"][0]
+def test_in_virtual_time_a_slow_step_changes_nothing_and_is_noted(run):
+    slow, quick = (run({"trains": 2}, rule=Slow(pause_s=each)) for each in (0.04, 0))
+    assert slow.events == quick.events
+    assert "2 steps of the rule took longer than its deadline_s" in slow.summary["notes"][0]
 
 
 @pytest.mark.slow
@@ -153,6 +152,7 @@ def test_in_real_time_a_late_step_fires_nothing_and_a_hung_rule_is_disarmed(run,
     patient = {"limits": patient_limits, "latency.compute_s": 0.05, "loopback": {}}
     late = run({"trains": 1}, rule=Slow, realtime=True, settings=patient)
     assert min(event.values["step"] for event in late.events) >= 4
+    assert "missed its deadline at" in late.summary["notes"][0]
     hung = run({"trains": 1}, rule=Slow(pause_s=30), realtime=True, settings=patient)
     assert re.search(r"has not returned for 2 s.*test_own_code.py, line", hung.summary["reason"])
     assert (hung.events, hung.summary["duration_s"] < 25) == ([], True)

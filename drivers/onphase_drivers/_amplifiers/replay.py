@@ -16,7 +16,7 @@ from onphase.devices import (
     StreamEndedError,
     random_stream,
 )
-from onphase.recording import VOLTAGE_KINDS, open_recording
+from onphase.recording import EARLIER_PULSE, VOLTAGE_KINDS, artifacts_in, open_recording
 
 _PAGE_S = 10.0
 
@@ -47,12 +47,22 @@ class ReplayAmplifier(Amplifier):
             self.context.operator.tell(f"{path.name}: {note}")
         channels = tuple(recording.channels[at] for at in self._picks)
         kinds = tuple(recording.kinds[at] for at in self._picks)
-        self.info = AmplifierInfo(f"replay of {path.name}", channels, recording.sfreq, kinds=kinds)
+        artifacts_s = artifacts_in(recording)
+        name = f"replay of {path.name}"
+        self.info = AmplifierInfo(
+            name, channels, recording.sfreq, kinds=kinds, artifacts_s=artifacts_s
+        )
+        if artifacts_s:
+            self.context.operator.tell(
+                f"{path.name} has {len(artifacts_s)} real pulses, whose artifacts hold fire."
+            )
         self._block = max(1, round(self.settings.block_s * recording.sfreq))
         self._page_blocks = math.ceil(_PAGE_S * recording.sfreq / self._block)
         self._jitter = random_stream(self.context.seed, "replay transport")
+        notes = [(n.onset_s, n.label) for n in recording.markers if EARLIER_PULSE not in n.label]
+        notes += [(start_s, EARLIER_PULSE) for start_s, _ in artifacts_s]
         self._markers = sorted(
-            (Marker(note.onset_s * recording.sfreq, note.label) for note in recording.markers),
+            (Marker(onset_s * recording.sfreq, label) for onset_s, label in notes),
             key=lambda marker: -marker.index,
         )
         self._page: Samples = np.empty((0, len(channels)), np.float32)

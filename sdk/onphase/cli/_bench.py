@@ -1,39 +1,37 @@
 """`onphase bench`: the phase estimators side by side on recordings."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from onphase._core.errors import UsageError
 from onphase.cli._common import JsonFlag, SeedOption, console, print_json, progress_bar
+from onphase.cli._target import (
+    BandOption,
+    ChannelsOption,
+    ReferenceOption,
+    WeightsOption,
+    numbers,
+    targeting_table,
+)
 
 
 def command(
-    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Resting EEG.")],
+    files: Annotated[
+        list[Path], typer.Argument(metavar="FILE...", help="Resting EEG, or folders of it.")
+    ],
     estimator: Annotated[
         list[str] | None,
         typer.Option(
             metavar="NAME",
-            help="An estimator, or one with options: ar:tune=false:edge_s=0.05. May be repeated. "
-            "All by default.",
+            help="An estimator or file.py:Class, perhaps with options: ar:tune=false:edge_s=0.05. "
+            "May be repeated. All by default.",
         ),
     ] = None,
-    channels: Annotated[
-        str | None, typer.Option(metavar="A,B", help="The target signal is their mean.")
-    ] = None,
-    weights: Annotated[
-        str | None,
-        typer.Option(
-            metavar="NAME|FILE", help="frontal, occipital, c3-hjorth, c4-hjorth or a file."
-        ),
-    ] = None,
-    reference: Annotated[
-        str, typer.Option(metavar="NAME|none", help="The target signal's reference.")
-    ] = "auto",
-    band: Annotated[
-        str, typer.Option(metavar="NAME|LOW,HIGH", help="theta, alpha, mu, beta, or edges in Hz.")
-    ] = "alpha",
+    channels: ChannelsOption = None,
+    weights: WeightsOption = None,
+    reference: ReferenceOption = None,
+    band: BandOption = None,
     horizons_ms: Annotated[
         str, typer.Option(metavar="MS,...", help="How far ahead to forecast.")
     ] = "0,10,24,50,100",
@@ -57,16 +55,15 @@ def command(
     from onphase.recording import create_folder, require_unused
     from onphase.report import bench_text, write_bench
 
-    table: dict[str, Any] = {"reference": reference, "weights": weights}
-    table["band_hz"] = _numbers(band.replace("-", ","), "--band") if band[:1].isdigit() else band
-    if channels is not None:
-        table["channels"] = channels
+    table = targeting_table(channels, weights, reference, band)
     shared = parse_settings(Targeting, table, "The command line")
     chosen = {}
     for label in (each.strip() for given in estimator or [] for each in _names(given)):
-        name, *options = label.split(":")
-        changes = {"estimator": name, "options": parse_assignments(options)}
-        chosen[label.lower()] = shared.model_copy(update=changes)
+        file, mark, rest = label.rpartition(".py:")
+        name, *options = rest.split(":")
+        changes = {"estimator": file + mark + name, "options": parse_assignments(options)}
+        short = rest if mark else label.lower()
+        chosen[label if short in chosen else short] = shared.model_copy(update=changes)
     if out:
         require_unused(out)
     with progress_bar("Benchmarking") as progress:
@@ -74,7 +71,7 @@ def command(
             files,
             chosen or None,
             targeting=shared,
-            horizons_s=sorted({ms / 1000 for ms in _numbers(horizons_ms, "--horizons-ms")}),
+            horizons_s=sorted({ms / 1000 for ms in numbers(horizons_ms, "--horizons-ms")}),
             instants=instants,
             noise_floor=noise_floor,
             seed=seed,
@@ -93,10 +90,3 @@ def command(
 
 def _names(given: str) -> list[str]:
     return [given] if ":" in given else given.split(",")
-
-
-def _numbers(text: str, option: str) -> list[float]:
-    try:
-        return [float(each) for each in text.split(",")]
-    except ValueError:
-        raise UsageError(f"{option} takes numbers with commas between, not '{text}'.") from None

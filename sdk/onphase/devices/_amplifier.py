@@ -46,6 +46,8 @@ class AmplifierInfo:
     """Each channel's type where the stream tells it: `eeg`, `eog`, `ecg`, `emg` or `misc`."""
     ranges_uv: tuple[float | None, ...] | None = None
     """The magnitude at which each channel clips, where they differ."""
+    artifacts_s: tuple[tuple[float, float], ...] = ()
+    """For a recording, the span of each real pulse's artifact, in seconds from the first sample."""
 
     @property
     def channel_kinds(self) -> tuple[str, ...]:

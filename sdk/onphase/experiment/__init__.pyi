@@ -33,12 +33,11 @@ from ._motor.threshold import describe_threshold as describe_threshold
 from ._motor.threshold import muscle_of as muscle_of
 from ._overrides import overrides_in as overrides_in
 from ._overrides import require_effect as require_effect
-from ._parts import OwnCodeError as OwnCodeError
-from ._parts import blame as blame
 from ._plausibility import require_plausible_dose as require_plausible_dose
 from ._plausibility import warnings_about as warnings_about
 from ._policy import BlockPlan, Policy
 from ._policy import Shuffled as Shuffled
+from ._policy import counted_trials as counted_trials
 from ._policy import random_target_deg as random_target_deg
 from ._policy import trial_counts as trial_counts
 from ._protocol import Protocol, ProtocolBlock
@@ -50,6 +49,7 @@ from ._protocol import placement_of as placement_of
 from ._protocol import trial_settings as trial_settings
 from ._protocol import with_changes as with_changes
 from ._protocol_files import PATH_KEYS as PATH_KEYS
+from ._protocol_files import is_run_folder as is_run_folder
 from ._protocol_files import load_protocol, protocol_names
 from ._protocol_files import protocol_table as protocol_table
 from ._protocol_files import split_settings as split_settings

@@ -8,13 +8,14 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from onphase._core.errors import SafetyError, UsageError
+from onphase._core.own_code import blame, names_a_file
 from onphase.devices import AmplifierInfo
 from onphase.experiment._measure import Measure
 from onphase.experiment._motor.measures import Evoked, MepMeasure, Twitch
 from onphase.experiment._motor.phase_search import PhaseSearch
 from onphase.experiment._motor.sweep import LEAST_RATE_HZ
 from onphase.experiment._motor.threshold import ThresholdHunt
-from onphase.experiment._parts import Loader, Part, blame
+from onphase.experiment._parts import Loader, Part
 from onphase.experiment._policy import BlockPlan, Policy, Shuffled
 from onphase.experiment._protocol import (
     Protocol,
@@ -27,6 +28,7 @@ from onphase.experiment._rule import Rule
 from onphase.experiment._rules import RULES
 from onphase.experiment._rules.timing import OnPhase, OpenLoop
 from onphase.experiment._trial import Envelope, Trial, allowances, counted
+from onphase.phase import load_estimator
 from onphase.safety import TOLERANCE, Allowance, BlockDose, Stimulus, Thresholds
 
 POLICIES: dict[str, type[Policy]] = {"phase-search": PhaseSearch, "threshold": ThresholdHunt}
@@ -155,6 +157,10 @@ class Experiment:
     def _take(self, protocol: Protocol, thresholds: Thresholds) -> None:
         self.protocol = protocol
         self.thresholds = thresholds
+        if names_a_file(estimator := protocol.targeting.estimator):
+            load_estimator(protocol.targeting)
+            file, _, name = estimator.rpartition(":")
+            self._loader.note_file("estimator", name, file)
         self._rules = [
             {name: self._rule(trial) for name, trial in trial_settings(block).items()}
             for block in protocol.blocks

@@ -4,7 +4,6 @@ import hashlib
 import inspect
 import marshal
 import sys
-import traceback
 import types
 import typing
 from collections.abc import Mapping
@@ -13,15 +12,10 @@ from typing import Any, ClassVar, TypeVar
 
 import pydantic
 
-from onphase._core.errors import InputError, OnphaseError, UsageError
+from onphase._core.errors import InputError, UsageError
+from onphase._core.own_code import PACKAGE, OwnCodeError, OwnFile, blame, class_in, names_a_file
 from onphase._core.plain import plain
 from onphase._core.settings import Settings, parse_settings, suggest
-
-_PACKAGE = Path(__file__).parents[1]
-
-
-class OwnCodeError(OnphaseError):
-    """A user's rule, policy or measure failed."""
 
 
 class Part:
@@ -48,26 +42,6 @@ def _options_model(kind: type) -> type[Settings]:
         if not name.startswith("_") and typing.get_origin(hint) is not ClassVar
     }
     return pydantic.create_model(kind.__name__, __base__=Settings, **fields)
-
-
-def blame(error: BaseException, what: str) -> OnphaseError:
-    """Wrap an error, so that it says what failed and at which line of the user's own code."""
-    frames = traceback.extract_tb(error.__traceback__)
-    own = [frame for frame in frames if not _is_library(frame.filename)] or frames
-    where = f" at {own[-1].filename}, line {own[-1].lineno}" if own else ""
-    cause = str(error) if isinstance(error, OnphaseError) else f"{type(error).__name__}: {error}"
-    if isinstance(error, SyntaxError):
-        where = f" at {error.filename}, line {error.lineno}"
-        cause = error.msg
-    blamed = OwnCodeError(f"{what} failed{where}: {cause.rstrip('.')}.")
-    blamed.__cause__ = error
-    return blamed
-
-
-def _is_library(filename: str) -> bool:
-    path = Path(filename)
-    installed = "site-packages" in path.parts or path.is_relative_to(sys.base_prefix + "/lib")
-    return installed or path.is_relative_to(_PACKAGE)
 
 
 _P = TypeVar("_P", bound=Part)
@@ -112,7 +86,7 @@ class Loader:
         try:
             part: _P = kind(**options) if found is kind else found
             self._describe(part, role)
-        except UsageError:
+        except (UsageError, InputError, OwnCodeError):
             raise
         except Exception as error:
             raise blame(error, f"Making the {role} {kind.__name__}") from error
@@ -121,37 +95,31 @@ class Loader:
     def _find(self, given: str, role: str, built_in: Mapping[str, type]) -> object:
         if given.lower() in built_in:
             return built_in[given.lower()]
-        file, _, name = given.rpartition(":")
-        if not file.endswith(".py"):
+        if not names_a_file(given):
             known = f" {suggest(given, built_in)}" if built_in and ".py" not in given else ""
             raise UsageError(
                 f"There is no {role} named '{given}'.", f"Your own is written file.py:Class.{known}"
             )
-        names = vars(self._load(Path(file).expanduser().resolve()))
-        if name not in names:
-            classes = [key for key, value in names.items() if isinstance(value, type)]
-            raise UsageError(f"{file} has no class '{name}'.", suggest(name, classes))
-        return names[name]
+        file, _, name = given.rpartition(":")
+        path = Path(file).expanduser().resolve()
+        if path not in self._modules:
+            own = OwnFile(path)
+            self._modules[path] = own.run()
+            self._digests[own.module_name] = own.sha256
+        return class_in(self._modules[path], name, file)
 
-    def _load(self, path: Path) -> types.ModuleType:
-        if path in self._modules:
-            return self._modules[path]
-        try:
-            source = path.read_bytes()
-        except OSError as error:
-            raise InputError(f"{path} cannot be read: {error.strerror}.") from error
-        # What runs is compiled from the very bytes that are digested, and never from a cache.
-        digest = hashlib.sha256(source).hexdigest()
-        module = types.ModuleType(f"onphase_own_{digest[:12]}")
-        module.__file__ = str(path)
-        sys.modules[module.__name__] = module
-        try:
-            exec(compile(source, path, "exec"), vars(module))
-        except (Exception, SystemExit) as error:
-            raise blame(error, f"Loading {path.name}") from error
-        self._modules[path] = module
-        self._digests[module.__name__] = digest
-        return module
+    def note_file(self, role: str, name: str, file: str) -> None:
+        """Keep the digest of code that is loaded elsewhere, such as an estimator's."""
+        own = OwnFile(file)
+        entry = {
+            "role": role,
+            "name": name,
+            "file": str(own.path),
+            "sha256": own.sha256,
+            "options": {},
+        }
+        if entry not in self.described:
+            self.described.append(entry)
 
     def _describe(self, part: Part, role: str) -> None:
         kind = type(part)
@@ -160,12 +128,15 @@ class Loader:
         entry = {
             "role": role,
             "name": kind.__name__,
-            "file": None if file is None or Path(file).is_relative_to(_PACKAGE) else file,
+            "file": None if file is None or Path(file).is_relative_to(PACKAGE) else file,
             "sha256": self._digests.get(kind.__module__) or _digest(kind, file),
             "options": {name: _as_json(value) for name, value in options.items()},
         }
         if entry not in self.described:
             self.described.append(entry)
+        for name, value in options.items():
+            if isinstance(value, str) and value.endswith(".py") and Path(value).is_file():
+                self.note_file(name, Path(value).name, value)
 
 
 def _as_json(value: object) -> object:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from onphase._core.errors import InputError
+from onphase._core.errors import InputError, UsageError
 from onphase._core.settings import (
     Table,
     anchor_paths,
@@ -21,6 +21,7 @@ from onphase.devices import RigConfig
 from onphase.experiment._overrides import apply_settings, require_reach
 from onphase.experiment._protocol import Protocol
 from onphase.phase import read_weights
+from onphase.recording import SUMMARY_FILE, read_tables
 
 PATH_KEYS = ("calibration.reuse", "targeting.weights")
 
@@ -47,13 +48,15 @@ def load_protocol(
     """Read a protocol. No code that it names is loaded.
 
     Args:
-        protocol: A built-in name, a TOML file or a table.
+        protocol: A built-in name, a TOML file, a table, or the folder of a run.
         settings: Dotted keys to change, such as `{"blocks.trains": 10}`.
 
     Raises:
         UsageError: A key or a value is not valid, or a condition would override a block's setting.
         InputError: A file cannot be read.
     """
+    if is_run_folder(protocol):
+        protocol = _protocol_of_run(Path(str(protocol)))
     file = None if isinstance(protocol, Mapping) else _locate(protocol, Path())
     warnings: list[str] = []
     table = _resolve(protocol, Path(), warnings, depth=0)
@@ -94,6 +97,31 @@ def split_settings(settings: Mapping[str, Any]) -> tuple[Table, Table]:
         else:
             parts["rig" if first.lower() in rig_only else "protocol"][dotted] = value
     return parts["protocol"], parts["rig"]
+
+
+def is_run_folder(protocol: object) -> bool:
+    """Whether a protocol is given as the folder of an earlier run."""
+    if not isinstance(protocol, str | Path) or str(protocol).lower() in protocol_names():
+        return False
+    return (Path(protocol) / SUMMARY_FILE).is_file()
+
+
+def _protocol_of_run(folder: Path) -> Table:
+    """What a run did, without the thresholds, which were its person's on that day."""
+    summary = read_tables(folder).summary
+    if summary.get("blinding"):
+        raise UsageError(f"{folder} had its targets from an allocation, so is no protocol.")
+    table: Table = summary["config"]["protocol"]
+    trials = [each for block in table["blocks"] for each in (block, *block.get("conditions", ()))]
+    for trial in trials:
+        trial.pop("motor_threshold_pct", None)
+    for code in summary.get("code") or ():
+        role = code["role"]
+        if role in ("rule", "policy") and not any(trial.get(role) for trial in trials):
+            raise UsageError(
+                f"{folder} was given its {role} {code['name']} from Python, so is no protocol."
+            )
+    return table
 
 
 def _locate(protocol: str | Path, folder: Path) -> Path:
@@ -147,8 +175,10 @@ def _anchor_code(node: object, folder: Path) -> None:
             _anchor_code(entry, folder)
     elif isinstance(node, dict):
         for key, value in node.items():
-            if key.lower() in ("blocks", "conditions"):
+            if key.lower() in ("blocks", "conditions", "targeting", "rule_options"):
                 _anchor_code(value, folder)
-            elif key.lower() in ("rule", "policy", "measure") and ".py:" in str(value):
+            elif key.lower() == "decider" and isinstance(value, str):
+                node[key] = str((folder / Path(value).expanduser()).resolve())
+            elif key.lower() in ("rule", "policy", "measure", "estimator") and ".py:" in str(value):
                 file, _, name = str(value).rpartition(":")
                 node[key] = f"{(folder / Path(file).expanduser()).resolve()}:{name}"

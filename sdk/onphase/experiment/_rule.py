@@ -60,6 +60,10 @@ class Rest:
 
     calibration: Calibration | None
     """What was learnt of the target's rhythm, if the run needed that."""
+    amplifier: AmplifierInfo
+    """Its channels with their kinds, and its rate."""
+    person: str | None
+    """The person's code, if the run has one."""
 
     def __init__(
         self,
@@ -68,9 +72,11 @@ class Rest:
         targeting: Targeting,
         calibration: Calibration | None,
         horizon_s: float,
+        person: str | None = None,
     ) -> None:
         self._signals = signals
-        self._info = info
+        self.amplifier = info
+        self.person = person
         self._targeting = targeting
         self._horizon_s = horizon_s
         self._followed: list[Tracker] = []
@@ -103,7 +109,7 @@ class Rest:
         chosen = {"channels": [source]} if is_channel else {"weights": source}
         kept = self._targeting.model_dump(include={"estimator", "options", "band_hz", "reference"})
         targeting = Targeting.model_validate({**kept, **chosen, "retrain": False})
-        info = self._info
+        info = self.amplifier
         calibrator = Calibrator(
             targeting,
             info.channels,
@@ -192,6 +198,32 @@ class Scan:
             raise NotReadyError(Hold.SATURATION)
         return signal
 
+    def channels(self, names: Sequence[str], start: int, stop: int) -> Floats:
+        """Several channels at once, shaped (samples, channels). It ends a step as `signal` does.
+
+        Args:
+            names: The columns, in order.
+            start: The index of the first sample.
+            stop: The index after the last.
+        """
+        if start < self._state.clean_from:
+            raise NotReadyError(Hold.WARMING_UP)
+        samples = self.samples(names, start, stop)
+        if not np.isfinite(samples).all():
+            raise NotReadyError(Hold.SATURATION)
+        return samples
+
+    def samples(self, names: Sequence[str], start: int, stop: int) -> Floats:
+        """The same unchecked: with any artifact, and with NaN for what was lost or is not kept.
+
+        Args:
+            names: The columns, in order.
+            start: The index of the first sample.
+            stop: The index after the last.
+        """
+        assert self._state.signals is not None
+        return self._state.signals.samples(names, start, stop)
+
     def aim(self, target_phase_deg: float | None = None, *, choosy: bool = True) -> Fire | Wait:
         """When the target signal's rhythm reaches a phase, by the calibrated estimator and gate.
 
@@ -270,6 +302,8 @@ class Rule(Part):
     """How long a scan may find nothing, unless the protocol sets `scanning.limit_s`."""
     uses_rhythm: ClassVar[bool] = True
     """Whether it may call `aim`, for which the run must calibrate."""
+    review_s = 0.0
+    """How long after a train's first pulse `review` is called."""
 
     def prepare(self, rest: Rest) -> None:
         """Learn from the rest, once, before anything is armed.
@@ -277,6 +311,23 @@ class Rule(Part):
         Args:
             rest: The resting EEG, and the calibration if the run has one.
         """
+
+    def begin(self, block: str, trial: int) -> None:
+        """Get ready for a trial, before its scan. This has no deadline.
+
+        Args:
+            block: The block's name, or else `block N`.
+            trial: How many of the block's trials are done.
+        """
+
+    def review(self, signals: Signals, onset_s: float) -> Mapping[str, float]:
+        """Give values for a train that is over, as a measure does. This has no deadline.
+
+        Args:
+            signals: The last `history_s` of every channel, up to `review_s` after the train began.
+            onset_s: When it began, in seconds from the first sample.
+        """
+        return {}
 
     def decide(self, scan: Scan) -> Fire | Wait:
         """Look at the newest samples, and say when to fire or why not.

@@ -69,6 +69,14 @@ class Signals:
             known[room:] += weight * row[: count - room].astype(float)
         return signal
 
+    def samples(self, names: Sequence[str], start: int, stop: int) -> Floats:
+        """Several channels between two sample indices, shaped (samples, channels), likewise."""
+        indices = np.arange(start, stop)
+        rows = np.array([self._row(name) for name in names], np.intp)[:, None]
+        samples = self._ring[rows, indices % self._size].T.astype(float, order="C")
+        samples[(indices < self.start) | (indices >= self.end)] = np.nan
+        return samples
+
     def latest(self, source: Source, seconds: float, rate_hz: float | None) -> Floats:
         """The newest stretch of a signal, averaged down to about `rate_hz` if that is given."""
         factor = self.factor(rate_hz)

@@ -26,7 +26,7 @@ def reused_calibration(protocol: Protocol, person: str | None) -> ReusedCalibrat
     reuse = protocol.calibration.reuse
     if not reuse:
         return ReusedCalibration()
-    calibration = Calibration.load(reuse)
+    calibration = Calibration.load(reuse, protocol.targeting.estimator)
     summary = _summary_beside(Path(reuse))
     owner = calibration.person or summary.get("person")
     if owner and person and owner.casefold() != person.casefold():
@@ -39,6 +39,8 @@ def reused_calibration(protocol: Protocol, person: str | None) -> ReusedCalibrat
             f"The calibration in {reuse} found no rhythm.",
             "Calibrate again, or waive the check with calibration.require_rhythm = false.",
         )
+    if protocol.calibration.require_rhythm:
+        calibration.require_rhythm(protocol.targeting)
     warnings = []
     if owner and not person:
         warnings.append(

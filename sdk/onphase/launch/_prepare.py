@@ -24,9 +24,11 @@ from onphase.experiment import (
     Experiment,
     OwnParts,
     Protocol,
+    Rule,
     each_trial,
     fires,
     hidden_aims,
+    is_run_folder,
     load_protocol,
     protocol_names,
     require_effect,
@@ -40,7 +42,7 @@ from onphase.launch._calibration import reused_calibration
 from onphase.launch._dosing import Dosing, take_threshold
 from onphase.phase import require_long_enough
 from onphase.plan import Plan, ProtocolGiven, RunRequest, dosed_trials, require_safe
-from onphase.recording import require_unused
+from onphase.recording import read_tables, require_unused
 from onphase.safety import (
     LIMIT_NAMES,
     Thresholds,
@@ -199,6 +201,8 @@ def _seed(request: RunRequest, study: StudyContext | None, rig: RigConfig) -> in
     seed = study.seed if request.seed is None and study else request.seed
     if seed is None and isinstance(request.rig, Rig):
         seed = request.rig.context.seed or None
+    if seed is None and request.replay is not None and is_run_folder(request.protocol):
+        seed = read_tables(Path(str(request.protocol))).summary.get("seed")  # the same trials
     if seed is None:
         # Random targets and shuffled conditions must not be the same for everyone on every day.
         seed = secrets.randbits(32) if is_hardware(rig) else 0
@@ -237,6 +241,7 @@ def _require_use(request: RunRequest, experiment: Experiment, settings: Table) -
     if "calibration.duration_s" in keys and protocol.calibration.reuse:
         unused["calibration.duration_s"] = "the calibration is reused"
     is_measured = request.measure or any(block.measure for block, _ in trials)
+    is_measured = is_measured or any(type(r).review is not Rule.review for r in experiment.rules)
     if "blocks.repeats" in keys and not is_measured:
         unused["blocks.repeats"] = "no block has a measure"
     for name, why in unused.items():

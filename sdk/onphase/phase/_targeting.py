@@ -1,5 +1,6 @@
 """What to track, with which estimator, and how good a forecast must be to fire on."""
 
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -8,6 +9,7 @@ import pydantic
 
 from onphase._core.channels import find_channel, require_channel
 from onphase._core.errors import InputError, UsageError
+from onphase._core.own_code import OwnFile, class_in, names_a_file
 from onphase._core.plugins import load_plugin
 from onphase._core.settings import Names, Settings, parse_settings, suggest
 from onphase.phase._estimator import Estimator
@@ -26,7 +28,7 @@ class Targeting(Settings):
     """A protocol's `[targeting]` table."""
 
     estimator: str = "learned"
-    """The name of a built-in or installed estimator."""
+    """The name of a built-in or installed estimator, or `file.py:Class`."""
     options: dict[str, Any] = pydantic.Field(default_factory=dict)
     """The estimator's own settings."""
     channels: Names = pydantic.Field(default=FRONTAL, min_length=1)
@@ -126,7 +128,14 @@ class Targeting(Settings):
 
 def load_estimator(targeting: Targeting) -> tuple[type[Estimator], Settings]:
     """The estimator's class, and its validated options."""
-    kind = load_plugin("estimator", targeting.estimator)
+    file, _, name = targeting.estimator.rpartition(":")
+    if names_a_file(targeting.estimator):
+        own = OwnFile(file)
+        kind = class_in(sys.modules.get(own.module_name) or own.run(), name, file)
+    elif targeting.estimator.endswith(".py"):
+        raise UsageError(f"Name the estimator's class too, as in {targeting.estimator}:Class.")
+    else:
+        kind = load_plugin("estimator", targeting.estimator)
     if not (isinstance(kind, type) and issubclass(kind, Estimator)):
         raise UsageError(f"'{targeting.estimator}' is not a subclass of onphase.phase.Estimator.")
     source = f"The estimator '{targeting.estimator}'"

@@ -17,13 +17,13 @@ class RunRequest:
     """What is asked of a run. `prepare`, `start` and `run` take its fields as keywords."""
 
     protocol: ProtocolGiven | None = None
-    """A built-in name, a TOML file or a table. Any code that it names is run. By default `demo`
-    or, in a study, whatever comes next for the person."""
+    """A built-in name, a TOML file, a table or an earlier run. Any code that it names is run. By
+    default `demo` or, in a study, whatever comes next for the person."""
     _: KW_ONLY
     rig: str | Path | Mapping[str, Any] | Rig | None = None
     """A built-in name, a TOML file, a table or a built `Rig`. By default `sim`, or the study's."""
     replay: str | Path | None = None
-    """An EEG file to use as the amplifier, in place of a rig."""
+    """An EEG file or a run to use as the amplifier, in place of a rig."""
     settings: Mapping[str, Any] | None = None
     """Dotted keys of the protocol or, after `rig.`, of the rig."""
     person: str | None = None

@@ -5,6 +5,9 @@ from ._conditions import condition_markers as condition_markers
 from ._conditions import own_label as own_label
 from ._described import TABLE_HINT as TABLE_HINT
 from ._described import DescribedRecording as DescribedRecording
+from ._earlier_pulses import EARLIER_PULSE as EARLIER_PULSE
+from ._earlier_pulses import artifacts_in as artifacts_in
+from ._earlier_pulses import earlier_pulses_s as earlier_pulses_s
 from ._events import Event
 from ._export import export
 from ._export_bids import bids_label as bids_label

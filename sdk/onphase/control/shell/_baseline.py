@@ -125,7 +125,8 @@ class Baseline:
         amplitudes = None
         if kept := self._kept:
             kept.target = weights
-            rest = Rest(kept, self._info, self._plan.protocol.targeting, calibration, horizon_s)
+            targeting, person = self._plan.protocol.targeting, self._plan.person
+            rest = Rest(kept, self._info, targeting, calibration, horizon_s, person)
             for rule in self._plan.experiment.rules:
                 prepare = functools.partial(rule.prepare, rest)
                 await call_off_loop(self._clock, prepare, f"The rule {type(rule).__name__}")

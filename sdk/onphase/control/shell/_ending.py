@@ -4,10 +4,10 @@ import traceback
 from dataclasses import replace
 
 from onphase._core.errors import OnphaseError, StreamEndedError
+from onphase._core.own_code import OwnCodeError
 from onphase.control.shell._journal import Journal
 from onphase.control.shell._realtime import Durations
 from onphase.control.shell._scanner import LATE_RULE, Scanner
-from onphase.experiment import OwnCodeError
 from onphase.recording.entries import End
 
 
@@ -24,6 +24,11 @@ def with_scans(end: End, scanner: Scanner, steps: Durations, journal: Journal) -
     holds = scanner.all_holds + scanner.holds
     if late := holds[LATE_RULE]:
         journal.note(f"The rule missed its deadline at {late} steps, which fired nothing.")
+    if overruns := scanner.overruns:
+        journal.note(
+            f"On this machine, {overruns} steps of the rule took longer than its deadline_s. In "
+            "real time, they would have fired nothing."
+        )
     if dropped := scanner.dropped_logs:
         journal.note(f"The rule logged too often: {dropped} entries were left out.")
     counts = {str(why): count for why, count in holds.most_common()}

@@ -12,9 +12,10 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from onphase._core.errors import OnphaseError
+from onphase._core.own_code import OwnCodeError, blame
 from onphase._core.platform import times_this_thread_slept
 from onphase.devices import Clock
-from onphase.experiment import NotReadyError, OwnCodeError, Rule, Scan, Wait, blame
+from onphase.experiment import NotReadyError, Rule, Scan, Wait
 
 _T = TypeVar("_T")
 
@@ -81,7 +82,13 @@ def _decide(rule: Rule, scan: Scan) -> object:
 
 
 class RuleRunner:
-    """Takes a rule's steps in virtual time, where they hold nothing up but are still timed."""
+    """Takes a rule's steps in virtual time, where each is modelled as taking its whole deadline.
+
+    Pulses are planned that far ahead, so no step is late, whatever this machine's speed or load.
+    """
+
+    overruns = 0
+    """How many steps took longer than that here, and so would have fired nothing in real time."""
 
     @property
     def busy(self) -> bool:
@@ -105,10 +112,11 @@ class RuleRunner:
             if collecting:
                 gc.enable()
         took_s = time.perf_counter() - began_s
-        # Time that went to other programs is not the rule's, and must not change a seeded run.
+        # Time that went to other programs is not the rule's.
         if slept is not None and slept == times_this_thread_slept():
             took_s = time.thread_time() - used_s
-        return None if took_s > rule.deadline_s else answer
+        self.overruns += took_s > rule.deadline_s
+        return answer
 
     def check(self) -> None:
         """Raise an `OwnCodeError` if a late step has failed, or looks as if it will never end."""

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from onphase._core.errors import InputError, OnphaseError, SafetyError, UsageError
+from onphase._core.own_code import blame
 from onphase.control.shell._requests import OperatorRequests
 from onphase.devices import Rig, Stimulator, reaches_person
-from onphase.experiment import Experiment, PlannedBlock, Twitch, blame
+from onphase.experiment import Experiment, PlannedBlock, Twitch
 from onphase.plan import Plan, require_safe, require_same_stimulator
 from onphase.recording import require_space
 

@@ -4,11 +4,12 @@ It is told the time, and does no I/O.
 """
 
 import math
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from onphase._core.errors import UsageError
+from onphase._core.own_code import OwnCodeError
 from onphase._core.reasons import Reason
 from onphase.control.engine._messages import Decision
 from onphase.control.shell._amplitudes import SAMPLE_EVERY_S, Amplitudes
@@ -16,7 +17,6 @@ from onphase.control.shell._own_code import RuleRunner
 from onphase.devices import Block
 from onphase.experiment import (
     Fire,
-    OwnCodeError,
     Rule,
     Scan,
     Scanning,
@@ -71,6 +71,7 @@ class Scanner:
         log: Takes a step's time, and the values that the rule logged in it.
         interlocks: While one objects the scan waits, where the supervisor would refuse train after
             train.
+        artifacts_s: The spans in which a recording that is replayed has real pulses, in order.
     """
 
     def __init__(
@@ -81,6 +82,7 @@ class Scanner:
         runner: RuleRunner,
         log: Callable[[float, dict[str, float | None]], None],
         interlocks: Sequence[Interlock] = (),
+        artifacts_s: Sequence[tuple[float, float]] = (),
     ) -> None:
         self._sfreq = sfreq
         self._runner = runner
@@ -98,6 +100,7 @@ class Scanner:
         self._extra_lead_s = 0.0
         self._artifact_from = -math.inf
         self._artifact_until = -math.inf
+        self._earlier = deque((start, stop + _EVOKED_RESPONSE_S) for start, stop in artifacts_s)
         self._next_step_s = 0.0
         self._next_log_s = 0.0
         self._next_amplitude_s = 0.0
@@ -118,6 +121,11 @@ class Scanner:
     def tracker(self) -> Tracker | None:
         """The target's tracker, unless there is none or a late rule may still be using it."""
         return None if self._runner.busy else self._state.tracker
+
+    @property
+    def overruns(self) -> int:
+        """The steps that were in time only because time is virtual."""
+        return self._runner.overruns
 
     @property
     def holding(self) -> Reason | None:
@@ -211,6 +219,11 @@ class Scanner:
         if newest_at >= self._artifact_from and oldest_at <= self._artifact_until:
             skipped = math.floor((self._artifact_until - oldest_at) * self._sfreq) + 1
             samples = samples[skipped:]
+        while self._earlier and self._earlier[0][1] * self._sfreq < block.first_index:
+            self._earlier.popleft()
+        if self._earlier and self._earlier[0][0] * self._sfreq < block.next_index:
+            skipped = len(block.samples)
+            samples = samples[:0]
         if skipped or block.lost_before:
             self._state.clean_from = block.first_index + min(skipped, len(block.samples))
             for tracker in self._trackers:
@@ -253,6 +266,11 @@ class Scanner:
         delay_s = _delay_of(answer, rule, earliest_s)
         if not earliest_s - 1e-9 <= delay_s <= latest_s + 1e-9:
             return "forecast out of range"
+        for start_s, stop_s in self._earlier:
+            if now_s + delay_s < start_s:
+                break
+            if now_s + delay_s <= stop_s:
+                return "a pulse in the recording"
         assert isinstance(answer, Fire)
         return self._decide(trial, answer, delay_s, newest_at, block.arrived_at)
 

@@ -22,6 +22,7 @@ from onphase._core.errors import (
     StreamEndedError,
     UsageError,
 )
+from onphase._core.own_code import OwnCodeError
 from onphase.control.api._commands import (
     AddNote,
     Answer,
@@ -54,7 +55,7 @@ from onphase.control.shell._stream import Stream
 from onphase.control.shell._trials import Trials
 from onphase.control.shell._watchdog import Watchdog
 from onphase.devices import Block, Rig
-from onphase.experiment import OwnCodeError, Signals
+from onphase.experiment import Signals
 from onphase.plan import Plan
 from onphase.recording import Recorder, entries
 from onphase.safety import (
@@ -145,6 +146,7 @@ class Shell:
             self._runner,
             lambda onset, values: journal.log(entries.RuleValues(onset, values)),
             awaited,
+            rig.amplifier.info.artifacts_s,
         )
         self._trials = Trials(
             rig,

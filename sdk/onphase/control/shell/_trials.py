@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 
 from onphase._core.errors import SafetyError
+from onphase._core.own_code import OwnCodeError
 from onphase.control.api._records import Measured
 from onphase.control.engine import _messages as m
 from onphase.control.engine._engine import RunStoppedError
@@ -21,12 +22,13 @@ from onphase.experiment import (
     Epoch,
     Measure,
     MepMeasure,
-    OwnCodeError,
+    Rule,
     Signals,
     Trial,
     TrialResult,
     Twitch,
     checked_values,
+    counted_trials,
 )
 from onphase.recording import Recorder
 from onphase.safety import Supervisor, latest_edge_at
@@ -78,6 +80,12 @@ class Trials:
             block.require_within_envelope(trial)
         except SafetyError as error:
             raise SafetyError(f"{what} was stopped. {error}") from None
+        if type(trial.rule).begin is not Rule.begin:
+            name = block.plan.settings.name or f"block {block.plan.number}"
+            begin = functools.partial(
+                trial.rule.begin, name, counted_trials(block.plan, action.done)
+            )
+            await call_off_loop(self._clock, begin, f"The rule {type(trial.rule).__name__}")
         return m.Chosen(trial)
 
     async def scan(self, action: m.BeginScan) -> None:
@@ -151,6 +159,13 @@ class Trials:
                 self._journal.note(_CLIPPED)
             self._journal.publish(Measured(scan.train, measured))
             values |= measured
+        if type(scan.trial.rule).review is not Rule.review and (
+            reviewed := await self._review(scan.trial.rule)
+        ):
+            if values.get("spoilt"):
+                reviewed["spoilt"] = 1.0
+            self._journal.publish(Measured(scan.train, reviewed))
+            values |= reviewed
         if (tracker := self._scanner.tracker) and (work := tracker.upkeep()):
             tracker.adopt(await self._clock.offload(work, _MODELLED_UPKEEP_S))
         target_deg = action.decision.target_phase_deg
@@ -160,6 +175,19 @@ class Trials:
         """Give the last pulses time to show up in the stream."""
         while not self._ledger.is_settled:
             await self._clock.sleep(LAZY_READ_S)
+
+    async def _review(self, rule: Rule) -> dict[str, float | None]:
+        await self.until_settled()
+        signals = self._scanner.signals
+        assert signals is not None
+        onset_s = self._ledger.train_onset_s
+        while signals.end <= round((onset_s + rule.review_s) * signals.sfreq) + 1:
+            await self._clock.sleep(_EPOCH_POLL_S)
+        kept = signals.copy(signals.start, signals.end)
+        what = f"The rule {type(rule).__name__}"
+        return await call_off_loop(
+            self._clock, lambda: checked_values(rule.review(kept, onset_s)), what
+        )
 
     async def _observe(self, question: str) -> bool:
         seen = await self._requests.ask(question, "observation")

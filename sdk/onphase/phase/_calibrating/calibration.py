@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from onphase._core.channels import channel_key
-from onphase._core.errors import InputError, NoRhythmError, UsageError
+from onphase._core.errors import InputError, NoRhythmError, OnphaseError, UsageError
+from onphase._core.own_code import blame, names_a_file
 from onphase.devices import Samples
 from onphase.phase._artifacts.screening import MAX_WINDOW_S, MIN_CLEAN_S, Eeg, Montage
 from onphase.phase._calibrating.model import Trainer
@@ -143,10 +144,8 @@ class Calibration:
     ) -> None:
         front_end = _front_end(targeting, montage.channels, sfreq, None)
         rest = _examine(eeg, montage, front_end.sfreq, targeting)
-        if require_rhythm and not rest.rhythm.present:
-            raise rest.refusal()
-        if require_rhythm and rest.is_tone and not targeting.signal_generator:
-            raise rest.tone_refusal()
+        if require_rhythm:
+            _require_peak(rest, targeting)
         self.iaf_hz = rest.rhythm.frequency_hz if rest.rhythm.present else sum(rest.band_hz) / 2
         self._targeting = targeting
         self._asked = montage
@@ -167,8 +166,26 @@ class Calibration:
             peak_hz=self.iaf_hz,
             horizon_s=horizon_s + front_end.delay_s,
         )
-        self._model = self._trainer.fit(rest.eeg, rest.screening)
-        if require_rhythm and (expected_deg := self._gate()[1] or 0.0) > _NEAR_CHANCE_DEG:
+        try:
+            self._model = self._trainer.fit(rest.eeg, rest.screening)
+        except Exception as error:
+            if isinstance(error, OnphaseError) or not names_a_file(targeting.estimator):
+                raise
+            raise blame(error, f"The estimator {kind.__name__}") from error
+        if require_rhythm:
+            self.require_rhythm(targeting)
+
+    def require_rhythm(self, targeting: Targeting) -> None:
+        """Refuse a band with no peak, a pure tone, or an expected error near chance.
+
+        Args:
+            targeting: That of the run, which may declare a signal generator.
+
+        Raises:
+            NoRhythmError: It is one of those.
+        """
+        _require_peak(self._rest, targeting)
+        if (expected_deg := self._gate()[1] or 0.0) > _NEAR_CHANCE_DEG:
             raise NoRhythmError(
                 f"The pulses would miss the phase of the peak at {self.iaf_hz:.1f} Hz by "
                 f"{expected_deg:.0f}° on average, and chance is 90°.",
@@ -285,11 +302,13 @@ class Calibration:
             np.savez(file, header=json.dumps(header), eeg=self._eeg)
 
     @classmethod
-    def load(cls, path: str | Path) -> "Calibration":
+    def load(cls, path: str | Path, estimator: str | None = None) -> "Calibration":
         """Read a saved calibration, or that of a run folder, and fit to it again.
 
         Args:
             path: The `.npz` file, or a run folder.
+            estimator: Needed if it was made with a `file.py:Class`, since no code is run for being
+                named in a saved calibration.
 
         Raises:
             InputError: It is missing, damaged or of a later version.
@@ -302,6 +321,11 @@ class Calibration:
             if header["format_version"] > FORMAT_VERSION:
                 raise InputError(f"{path} was saved by a later version.", "Upgrade onphase.")
             targeting = Targeting.model_validate(header["targeting"])
+            if names_a_file(targeting.estimator):
+                own = targeting.estimator.rpartition(":")[2]
+                if not (estimator and estimator.endswith(f".py:{own}")):
+                    raise InputError(f"{path} needs its estimator, {targeting.estimator}.")
+                targeting = targeting.model_copy(update={"estimator": estimator})
             not_eeg = tuple(header.get("not_eeg", ()))
             montage = Montage(tuple(header["channels"]), header["weights"], not_eeg=not_eeg)
             sfreq = float(header["sfreq"])
@@ -322,6 +346,13 @@ class Calibration:
         calibration = cls(targeting, montage, sfreq, eeg, horizon_s, require_rhythm=False)
         calibration.person = None if header.get("person") is None else str(header["person"])
         return calibration
+
+
+def _require_peak(rest: Rest, targeting: Targeting) -> None:
+    if not rest.rhythm.present:
+        raise rest.refusal()
+    if rest.is_tone and not targeting.signal_generator:
+        raise rest.tone_refusal()
 
 
 def _require_same(what: str, calibrated: object, asked: object) -> None:

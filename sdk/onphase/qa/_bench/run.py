@@ -7,16 +7,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from onphase._core.arrays import Floats
 from onphase._core.errors import InputError, UsageError
+from onphase._core.own_code import names_a_file
 from onphase._core.plugins import plugin_names
 from onphase._core.settings import load_settings
 from onphase.phase import Targeting, fire_times, load_estimator
 from onphase.qa._bench.forecasts import CURVE_HORIZON_S, EstimatorRun, Forecasts, run_estimators
 from onphase.qa._bench.signal import BenchSignal
-from onphase.recording import open_recording
+from onphase.qa._compare.paired import mean_difference
+from onphase.recording import find_recordings, open_recording
 
 HORIZONS_S = (0.0, 0.01, 0.024, 0.05, 0.1)
 RATES_PER_MIN = (10.0, 15.0, 20.0, 25.0, 30.0, 35.0, 40.0, 45.0, 50.0)
@@ -102,9 +103,9 @@ def benchmark_estimators(
     """Calibrate on the first half of each file, and score forecasts in the second.
 
     Args:
-        files: Recordings of resting EEG. Those that are unfit are skipped and listed.
-        estimators: Names, by default all that are installed. To compare options, give labels with a
-            `Targeting` each.
+        files: Recordings of resting EEG, or folders of them. Unfit ones are skipped and listed.
+        estimators: Names or `file.py:Class`, by default all that are installed. To compare options,
+            give labels with a `Targeting` each.
         targeting: The target signal and band that named estimators share.
         horizons_s: How far ahead to forecast, each from 0 to 0.5 s.
         instants: How many random instants of each file to score.
@@ -120,6 +121,7 @@ def benchmark_estimators(
     targetings = _targetings(estimators, load_settings(Targeting, targeting, "the targeting"))
     if not horizons_s or not all(0 <= each <= 0.5 for each in horizons_s):
         raise UsageError("Horizons must lie between 0 and 500 ms.")
+    files = [file for each in files for file in _recordings_at(Path(each))]
     if instants < 20 or not files:
         raise UsageError("The benchmark needs at least one file and 20 instants.")
     results: list[dict[str, EstimatorRun]] = []
@@ -163,11 +165,22 @@ def benchmark_estimators(
     )
 
 
+def _recordings_at(path: Path) -> list[Path]:
+    if not path.is_dir() or path.suffix.lower() == ".mff":
+        return [path]
+    if not (found := find_recordings(path)):
+        raise InputError(f"{path} holds no EEG file.")
+    return found
+
+
 def _targetings(
     estimators: Sequence[str] | Mapping[str, Targeting] | None, shared: Targeting
 ) -> dict[str, Targeting]:
     if not isinstance(estimators, Mapping):
-        names = [name.lower() for name in estimators or plugin_names("estimator")]
+        if not all(isinstance(each, str) for each in estimators or ()):
+            raise UsageError("An estimator is given by its name, or as 'file.py:Class'.")
+        given = estimators or plugin_names("estimator")
+        names = [name if names_a_file(name) else name.lower() for name in given]
         estimators = {name: shared.model_copy(update={"estimator": name}) for name in names}
     targets = [(t.channels, t.weights, t.reference, t.band_hz) for t in estimators.values()]
     if not targets or any(each != targets[0] for each in targets):
@@ -221,12 +234,10 @@ def _score(runs: list[EstimatorRun], best: Floats) -> EstimatorScore:
 
 def paired_difference(differences: Floats) -> Difference:
     """Student's interval over recordings. One recording gives none."""
-    mean = float(differences.mean())
-    count = len(differences)
-    if count < 2:
-        return Difference(mean, math.nan, math.nan)
-    reach = float(stats.t.ppf(0.975, count - 1) * differences.std(ddof=1) / math.sqrt(count))
-    return Difference(mean, mean - reach, mean + reach)
+    found = mean_difference(differences, least=2)
+    if len(differences) < 2:
+        return Difference(found.value, math.nan, math.nan)
+    return Difference(found.value, found.low, found.high)
 
 
 def error_by_rate(cycles: Forecasts, cycle_s: float) -> Floats:

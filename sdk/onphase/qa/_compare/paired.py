@@ -13,10 +13,10 @@ POWER = 0.8
 MOST_PEOPLE = 10_000
 
 
-def mean_difference(differences: Floats) -> Interval:
-    """The mean with its 95 % interval, which is endless for fewer than three people."""
+def mean_difference(differences: Floats, least: int = MIN_COUNT) -> Interval:
+    """The mean with its 95 % interval, which is endless for fewer people than `least`."""
     mean, count = float(differences.mean()), len(differences)
-    if count < MIN_COUNT:
+    if count < least:
         return Interval(mean, -math.inf, math.inf)
     half = float(special.stdtrit(count - 1, 0.975) * differences.std(ddof=1) / math.sqrt(count))
     return Interval(mean, mean - half, mean + half)

@@ -106,6 +106,8 @@ def compare_scores(
     """The same for scores. With no margin, the difference in error is given and not judged."""
     by_person = all(each.person for each in (*a, *b))
     first, second = _people(a, by_person), _people(b, by_person)
+    if not first.keys() & second.keys() and {each.name for each in a} & second.keys():
+        first = {each.name: [each] for each in a}  # B replays the runs of A
     both = [name for name in first if name in second]
     if not both:
         raise InputError(

@@ -38,7 +38,12 @@ def score_session(session: Session, *, catch_trials: bool = False) -> Score | st
     real = [event for event in aimed if event.trial_type != "dry"]
     caught_blocks = {event.block for event in dry.events} if catch_trials else set()
     uncaught = [event for event in real if event.block not in caught_blocks]
-    if len(uncaught) < len(real):
+    if session.earlier_s:
+        # A replay would fire just before the run's own pulses, so those must not go unscored.
+        scored = {event.train for event in dry.events}
+        uncaught = [event for event in aimed if event.train not in scored]
+        dry = replace(dry, unscored={})
+    elif len(uncaught) < len(real):
         dry = replace(dry, source=CATCH_TRIALS, stands_for=len(real) - len(uncaught))
     try:
         score = _joined(dry, _score_real(session, signal, uncaught)) if uncaught else dry
@@ -104,6 +109,8 @@ def _score_real(session: Session, signal: TargetSignal, real: Sequence[Event]) -
         early_s = max(0.0, session.marker_s) + _UNSEEN_GAP_S
         artifacts = {e.train: Artifact((e.onset or 0.0) - early_s, e.onset or 0.0) for e in firsts}
     clean = _clean_stretches(session, artifacts)
+    for event in (each for each in real if each.trial_type == "dry"):
+        artifacts[event.train] = Artifact((event.onset or 0.0) - _UNSEEN_GAP_S, event.onset or 0.0)
 
     unscored: Counter[str] = Counter()
     placed = []
@@ -113,7 +120,8 @@ def _score_real(session: Session, signal: TargetSignal, real: Sequence[Event]) -
             continue
         at = bisect.bisect(clean, (artifact.clean_until_s - PAST_S,)) - 1
         if at >= 0 and artifact.pulse_s - clean[at][1] <= MAX_HORIZON_S:
-            placed.append((event, artifact.pulse_s, clean[at]))
+            stretch = (clean[at][0], min(clean[at][1], artifact.clean_until_s))
+            placed.append((event, artifact.pulse_s, stretch))
         else:
             unscored[_TOO_NEAR] += 1
     events, reached, spreads, flags, moved_s = [], [], [], [], []
@@ -139,12 +147,13 @@ def _score_real(session: Session, signal: TargetSignal, real: Sequence[Event]) -
 def _clean_stretches(session: Session, artifacts: dict[int, Artifact]) -> list[tuple[float, float]]:
     """What lies between gaps and pulses. A train's pulses move with the artifact of its first."""
     firsts = {e.train: e.onset or 0.0 for e in session.real_pulses if e.pulse == 1}
-    starts_s = sorted(
+    starts_s = [
         (event.onset or 0.0) + artifact.clean_until_s - firsts[event.train]
         if (artifact := artifacts.get(event.train))
         else event.onset or 0.0
         for event in session.real_pulses
-    )
+    ]
+    starts_s = sorted([*starts_s, *session.earlier_s])
     length_s = artifact_length_s(session, starts_s)
     spans = [*session.gaps, *((start_s, start_s + length_s) for start_s in starts_s)]
     return between(spans, session.recording.duration_s)

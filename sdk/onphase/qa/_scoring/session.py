@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from onphase.recording import Event, Recording, Run
+from onphase.recording import Event, Recording, Run, earlier_pulses_s
 
 Span = tuple[float, float]
 """From one onset to another."""
@@ -25,6 +25,8 @@ class Session:
     """The filter's delay, by which each onset lies after its marker."""
     gaps: Sequence[Span] = ()
     """Where samples were lost, or are marked as bad."""
+    earlier_s: Sequence[float] = ()
+    """Where the artifacts begin of real pulses that a replayed recording already had."""
 
     @property
     def real_pulses(self) -> list[Event]:
@@ -37,7 +39,7 @@ class Session:
 
     def unusable(self) -> list[Span]:
         """The gaps, and the second after each real pulse."""
-        onsets = [event.onset or 0.0 for event in self.real_pulses]
+        onsets = [*self.earlier_s, *(event.onset or 0.0 for event in self.real_pulses)]
         return [*self.gaps, *((onset, onset + ARTIFACT_S) for onset in onsets)]
 
 
@@ -54,6 +56,7 @@ def session_of(run: Run) -> Session:
         (low_hz, high_hz),
         summary["config"]["rig"]["latency"]["marker_s"],
         [(gap["onset"], gap["onset"] + gap["samples"] / recording.sfreq) for gap in gaps],
+        earlier_pulses_s(recording),
     )
 
 

@@ -12,6 +12,7 @@ from scipy import fft
 
 from onphase._core.arrays import Floats
 from onphase._core.errors import InputError, UsageError
+from onphase._core.own_code import names_a_file
 from onphase._core.seeds import random_stream
 from onphase.devices import Samples
 from onphase.phase import Aim, Calibrator, Targeting, Tracker, phase_at, reference_analytic, wrap
@@ -32,6 +33,8 @@ def surrogate_errors(run: Run) -> Floats | None:
     if not aimed or not run.summary["calibration"] or rest_s(run) < _LEAST_REST_S:
         return None
     config = run.summary["config"]["protocol"]
+    if names_a_file(config["targeting"]["estimator"]):
+        return None  # verifying a run never runs the code that it names
     target = run.summary["target"]
     # The weights as resolved, since a file that they came from may be gone.
     chosen = {"weights": target["weights"], "reference": "none", "fit_weights": False}
