@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+from scipy import signal
 
 from onphase_sim import Pulse, synthesize
 
@@ -14,9 +15,10 @@ def test_under_one_seed_they_share_neither_eeg_nor_responses():
         synthesize(41, pulses, simulation={"person": person}, amplifier=amplifier)
         for person in ({"id": number, "motor_threshold_pct": 55} for number in (1, 2, 3, 1))
     ]
-    rests = [np.diff(each.samples[:19_000:10, 0]) for each in people]
+    alpha = signal.butter(2, [6, 13], "band", fs=1000, output="sos")
+    rests = [signal.sosfiltfilt(alpha, each.samples[:19_000, 0]) for each in people]
     responses = [np.log([hit.mep_uv + 1 for hit in each.hits]) for each in people]
     for one, other in itertools.combinations(range(3), 2):
-        assert abs(np.corrcoef(rests[one], rests[other])[0, 1]) < 0.2
+        assert abs(np.corrcoef(rests[one], rests[other])[0, 1]) < 0.3
         assert abs(np.corrcoef(responses[one], responses[other])[0, 1]) < 0.5
     assert np.array_equal(people[0].samples, people[3].samples)

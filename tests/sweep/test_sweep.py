@@ -109,7 +109,13 @@ def test_recordings_are_people_and_a_worse_setting_fails_its_margin(cli, tmp_pat
     settings |= {"targeting.channels": "F3", "amplifier.block_s": 0.008}
     study = {"people": "rest", "settings": settings, "margin_deg": 5, "rate_margin_pct": 100}
     Path("one.toml").write_text(tomli_w.dumps({"people": "rest/*.vhdr", "settings": settings}))
-    grid = {"latency.amplifier_s": [0.001, 0.031]}
+    grid = {"targeting.estimator": ["learned", "Late.py:Late"]}
+    Path("Late.py").write_text(
+        "from onphase.phase._estimators.learned import Learned\n"
+        "class Late(Learned):\n"
+        "    def forecast(self, *given):\n"
+        "        return [f._replace(analytic=-1j * f.analytic) for f in super().forecast(*given)]\n"
+    )
     Path("two.toml").write_text(tomli_w.dumps(study | {"grid": grid}))
     two = cli("sweep", "two.toml", "--workers", 1, "--json")
     (pair,) = two.json["comparisons"]

@@ -60,7 +60,7 @@ def settings_at(study: Study, folder: Path, point: Point) -> dict[str, Any]:
 
 
 def _is_replay(rig: str | Path) -> bool:
-    return load_rig(rig).amplifier["driver"] == "replay"
+    return bool(load_rig(rig).amplifier["driver"] == "replay")
 
 
 def _code_files(node: object, key: str) -> list[tuple[str, str, str]]:
