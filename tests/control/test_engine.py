@@ -187,6 +187,7 @@ def disturbed(seed):
         State.ASKING: m.Replied(False),
         State.SCANNING: m.Due(),
         State.FIRING: m.Emitted(None),
+        State.REVIEWING: m.CutShort(1, 5.0),
     }
     while (state := run.engine.state) is not State.ENDED:
         roll = chance.random()

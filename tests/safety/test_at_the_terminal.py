@@ -135,6 +135,21 @@ def test_what_a_typed_line_means(line, command):
     assert parse_command(line, may_be_note=True) == command
 
 
+@pytest.mark.parametrize("line", ["i 80 % MT", "I80%mt", "intensity: 80", "i 80,0", "int = 80 rMT"])
+def test_an_intensity_is_read_as_people_type_it(line):
+    assert parse_command(line, may_be_note=True) == SetIntensity(80)
+
+
+@pytest.mark.parametrize(
+    "line",
+    ["i", "i 8o", "i -80", "i 40 % output", "80", "80%", "lower to 80", "puase", "stpo", "pp"],
+)
+def test_a_line_that_looks_like_a_command_is_never_a_note(line):
+    with pytest.raises(onphase.OnphaseError, match="NOTHING HAS CHANGED"):
+        parse_command(line, may_be_note=True)
+    assert parse_command(f"n {line}", may_be_note=True) == AddNote(line)
+
+
 @pytest.mark.parametrize(("typed", "can_answer"), [(b"", False), (b"yes\n", True)])
 def test_an_empty_input_is_known_to_answer_nothing(monkeypatch, tmp_path, typed, can_answer):
     Path(tmp_path / "input").write_bytes(typed)

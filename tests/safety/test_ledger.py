@@ -116,7 +116,7 @@ def test_a_retry_gets_its_own_markers():
     )
     rows = account.markers(1.21, 1.41, 1.61).rows()
     assert sorted(outcome for outcome, _ in rows) == ["cancelled"] * 2 + ["observed"] * 4
-    assert (account.ledger.delivered, account.ledger.undelivered) == (4, 2)
+    assert (account.ledger.delivered, account.ledger.undelivered) == (4, 0)
 
 
 @pytest.mark.parametrize(

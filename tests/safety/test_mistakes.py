@@ -377,13 +377,13 @@ def test_a_frequency_that_was_not_measured_is_not_shown(cli, calibrated):
     assert "was not measured" in shown
 
 
-def test_the_closing_summary_gives_the_intensity_and_the_share_not_delivered(run, cli):
+def test_the_closing_summary_gives_the_intensity_and_the_pulses_not_delivered(run, cli):
     remote = Remote()
-    watch = at_instants((3.05, remote.pause), (3.1, remote.resume))
+    watch = at_instants((2.85, remote.stop))
     done = run(Room(real=()), blocks(TEN | {"intensity_pct_mt": 120}), remote=remote, watch=watch)
     shown = " ".join(cli("repair", done.path).out.split())
     assert "Intensity 60 % output (120 % MT)" in shown
-    assert "Not delivered 70 % of those asked for (7 cancelled)" in shown
+    assert f"Not delivered {10 - done.summary['pulses']} pulses" in shown
 
 
 def test_eeg_that_turns_into_no_numbers_is_noted(run):

@@ -152,7 +152,7 @@ def command(
         print_summary(finished, as_json)
         if study and not as_json:
             print_next(study, finished.summary["person"], date)
-    if finished.summary["status"] == "aborted":
+    if finished.summary["status"] in ("aborted", "incomplete"):
         raise typer.Exit(3)
     if finished.summary.get("motor_threshold", {}).get("reason") and not finished.summary["dry"]:
         raise typer.Exit(1)

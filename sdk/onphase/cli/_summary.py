@@ -7,7 +7,7 @@ from onphase.cli._common import console, print_json
 if TYPE_CHECKING:
     from onphase.recording import Run
 
-_STYLES = {"completed": "green", "input_ended": "green", "aborted": "red"}
+_STYLES = {"completed": "green", "input_ended": "green", "incomplete": "yellow", "aborted": "red"}
 _MAX_NOTES = 8
 
 
@@ -15,7 +15,8 @@ def print_summary(run: "Run", as_json: bool) -> None:
     """The summary as a table, or as JSON."""
     summary = run.summary
     if summary["reason"]:
-        console(stderr=True).print(f"Aborted: {summary['reason']}", style="red", soft_wrap=True)
+        why = f"{summary['status'].capitalize()}: {summary['reason']}"
+        console(stderr=True).print(why, style="red", soft_wrap=True)
     if as_json:
         print_json({**summary, "path": str(run.path)})
         return
@@ -42,16 +43,10 @@ def print_pairs(pairs: list[tuple[str, str]]) -> None:
 
 def summary_rows(run: "Run") -> list[tuple[str, str]]:
     """What the terminal and the console say of a finished run, as names and values."""
-    from onphase.devices import Outcome
     from onphase.qa import scoring_notes
 
     summary = run.summary
     accuracy = run.summary["accuracy"]
-    undelivered = [
-        f"{count} {outcome}"
-        for outcome, count in summary["outcomes"].items()
-        if not Outcome(outcome).delivered
-    ]
     pulses = str(summary["pulses"])
     if dry := sum(event.delivered and event.trial_type == "dry" for event in run.events):
         pulses += ", all dry" if summary["dry"] else f", of which {dry} dry"
@@ -59,11 +54,11 @@ def summary_rows(run: "Run") -> list[tuple[str, str]]:
         ("Trains", str(summary["trains"])),
         ("Pulses", pulses),
     ]
-    if asked := sum(summary["outcomes"].values()) - summary["pulses"]:
-        share = asked / sum(summary["outcomes"].values())
-        rows.append(
-            ("Not delivered", f"{100 * share:.3g} % of those asked for ({', '.join(undelivered)})")
-        )
+    asked = sum(summary["outcomes"].values())
+    if lost := summary.get("undelivered", asked - summary["pulses"]):
+        rows.append(("Not delivered", f"{lost} pulses of the trains that were begun"))
+    if retries := summary.get("retries"):
+        rows.append(("Retries", f"{retries}, of trains of which nothing was sent"))
     if summary.get("unasked_pulses"):
         rows.append(("NOT ASKED FOR", f"{summary['unasked_pulses']} further pulses were observed"))
     if intensities := _intensities(run):

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import difflib
 import os
 import re
 import sys
@@ -9,6 +10,7 @@ import threading
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+from onphase._core.errors import UsageError
 from onphase.cli._common import console
 
 if TYPE_CHECKING:
@@ -17,6 +19,13 @@ if TYPE_CHECKING:
 _YES = ("y", "yes")
 _NO = ("n", "no")
 _PIPE_GRACE_S = 0.2
+_INTENSITY = re.compile(
+    r"i(?:nt|ntensity)?[\s:=]*(?:(?P<off>off)|(?P<level>\d{1,3}(?:[.,]\d+)?)\s*%?\s*(?:r?mt)?)"
+)
+_KEYS = (
+    "Type p to pause, r to resume, q to stop, i 80 for at most 80 % MT, i off for the protocol's "
+    "intensity, or n and then a note."
+)
 
 
 class TerminalOperator:
@@ -102,29 +111,59 @@ class TerminalOperator:
     def _send_if_command(self, line: str) -> bool:
         """Send the command that a typed line is, and say whether it was one."""
         send = self._send
-        command = parse_command(line, may_be_note=not self.is_asking)
-        if send is None or command is None:
+        if send is None:
+            return False
+        try:
+            command = parse_command(line, may_be_note=not self.is_asking)
+        except UsageError as error:
+            self._show(str(error))
+            return True
+        if command is None:
             return False
         if sys.stderr.isatty():  # undo the Enter, or the live view loses its place
             print("\x1b[A", end="", file=sys.stderr, flush=True)
-        send(command)
+        try:
+            send(command)
+        except UsageError as error:  # a note that is too long
+            self._show(str(error))
         return True
 
 
 def parse_command(line: str, may_be_note: bool) -> "Command | None":
-    """The command that a typed line stands for. Any other line is a note, if it may be one."""
+    """The command that a typed line stands for. Any other line is a note, if it may be one.
+
+    Raises:
+        UsageError: It looks like a command, and is none. As a note it would seem to be obeyed.
+    """
     from onphase.control import AddNote, Pause, Resume, SetIntensity, Stop
 
-    word = line.lower().strip(" .!")
-    if word in ("q", "s", "quit", "stop", "exit", "abort"):
+    if found := re.fullmatch(r"(?i)n(?:ote)?[:\s]\s*(.+)", line.strip()):
+        return AddNote(found[1])
+    text = line.lower().strip(" .!")
+    if found := _INTENSITY.fullmatch(text):
+        return SetIntensity(None if found["off"] else float(found["level"].replace(",", ".")))
+    first, *others = re.findall(r"[^\W\d]+|\d+", text) or [""]
+    # Stopping and pausing are safe, so "stop now" does what it says. To resume takes the bare word.
+    if first in ("stop", "abort") or text in ("q", "s", "quit", "exit"):
         return Stop()
-    if word in ("p", "pause"):
+    if first == "pause" or text == "p":
         return Pause()
-    if word in ("r", "resume"):
+    if text in ("r", "resume"):
         return Resume()
-    if found := re.fullmatch(r"i(?:ntensity)?\s*(\d{1,3}(?:\.\d+)?)\s*%?", word):
-        return SetIntensity(float(found[1]))
-    return AddNote(line[:1000]) if may_be_note else None
+    if _looks_like_command(first, others, text):
+        raise UsageError(f"'{line}' was not understood, and NOTHING HAS CHANGED.", _KEYS)
+    return AddNote(line) if may_be_note else None
+
+
+def _looks_like_command(first: str, others: list[str], text: str) -> bool:
+    has_number = any(character.isdigit() for character in text)
+    if (first == "i" and others) or first.isdigit():
+        return has_number and (len(others) <= 4 or "%" in text)
+    if len(first) <= 2 and set(first) <= set("pqrsi") and len(others) <= 1:
+        return bool(first)
+    words = ("stop", "pause", "resume", "quit", "exit", "abort", "intensity", "lower", "disarm")
+    is_typo = len(others) <= 1 and difflib.get_close_matches(first, words, cutoff=0.75)
+    return first in words or bool(is_typo) or (has_number and "%" in text and len(others) <= 4)
 
 
 def is_interactive() -> bool:

@@ -17,5 +17,6 @@ from ._thresholds import require_same_kind_of_threshold as require_same_kind_of_
 from ._thresholds import require_same_stimulator as require_same_stimulator
 from ._thresholds import thresholds_of as thresholds_of
 from ._thresholds import with_threshold as with_threshold
+from ._words import capped as capped
 from ._words import describe_block as describe_block
 from ._words import describe_coil as describe_coil

@@ -17,7 +17,7 @@ from onphase.experiment import Experiment, PlannedBlock, Protocol, conceal, coun
 from onphase.phase import Calibration
 from onphase.plan._digest import digest_of_protocol, short_digest
 from onphase.plan._request import RunRequest
-from onphase.plan._words import describe_block, fixed_target_deg, most_pulses
+from onphase.plan._words import capped, describe_block, fixed_target_deg, most_pulses
 from onphase.safety import DoseHistory, Limits, Threshold, caveats
 
 _MIN_REST_S = 2.0
@@ -224,7 +224,8 @@ class Plan:
     def _dose_lines(self, blocks: Sequence[PlannedBlock]) -> list[str]:
         if not blocks:
             return [f"A rest of {self.rest_s:g} s, and no pulse."]
-        lines = [line for block in blocks for line in describe_block(block, self.hidden)]
+        cap = self.facts.cap_pct_mt
+        lines = [line for block in blocks for line in describe_block(block, self.hidden, cap)]
         most = "" if all(block.is_exact for block in blocks) else "up to "
         minutes = max(1, round(sum(block.expected_s for block in blocks) / 60))
         lines.append(f"In all: {most}{most_pulses(blocks)} pulses, in about {minutes} min.")
@@ -234,7 +235,7 @@ class Plan:
         trials = []
         for block in self.blocks:
             for trial, count in counted(block.envelope):
-                stimulus = trial.stimulus
+                stimulus = capped(block, trial, self.facts.cap_pct_mt).stimulus
                 fires = self.fires and stimulus.fires
                 output_pct = stimulus.output_pct if fires else None
                 pct_mt = output_pct and block.dose.pct_mt(stimulus.placement, output_pct)

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 from onphase.devices import Placement
 from onphase.experiment import PlannedBlock, Trial, counted, is_timing_rule, trial_settings
@@ -14,16 +15,19 @@ def describe_coil(placement: Placement) -> str:
     return f"the {kind} '{placement.coil}' over {placement.site}"
 
 
-def describe_block(block: PlannedBlock, hidden: Collection[str]) -> list[str]:
+def describe_block(
+    block: PlannedBlock, hidden: Collection[str], cap_pct_mt: float | None = None
+) -> list[str]:
     """A line for the block, and one for each of its conditions if it has several.
 
     Args:
         block: What is to be described.
         hidden: The kinds of trial whose aim is blinded, by `trial_key`.
+        cap_pct_mt: The intensity to which the operator has lowered the session, if they have.
     """
     settings = block.plan.settings
     lines = [
-        f"{_dose(block, trial, count)}, {_aim(block, trial, hidden)}"
+        f"{_dose(block, capped(block, trial, cap_pct_mt), count)}, {_aim(block, trial, hidden)}"
         for trial, count in counted(block.envelope)
     ]
     heading = f"Block {block.plan.number}"
@@ -39,6 +43,16 @@ def describe_block(block: PlannedBlock, hidden: Collection[str]) -> list[str]:
     if settings.repeats:
         order += f", of which up to {settings.repeats} repeat spoilt ones"
     return [f"{heading}: {block.envelope.trains} trials, {order}:", *(f"  {s}." for s in lines)]
+
+
+def capped(block: PlannedBlock, trial: Trial, cap_pct_mt: float | None) -> Trial:
+    """A trial of this block, no stronger than the operator allows."""
+    stimulus = trial.stimulus
+    thresholds = block.dose.thresholds
+    if not (cap_pct_mt and thresholds and stimulus.fires):
+        return trial
+    most_pct = cap_pct_mt * thresholds.of(stimulus.placement).value_pct / 100
+    return replace(trial, stimulus=stimulus.at_most(max(1.0, most_pct)))
 
 
 def most_pulses(blocks: Sequence[PlannedBlock]) -> int:

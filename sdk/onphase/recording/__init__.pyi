@@ -45,6 +45,7 @@ from ._run import require_unused as require_unused
 from ._run import write_run as write_run
 from ._run import write_summary as write_summary
 from ._sink import sync_to_disk as sync_to_disk
+from ._summary import RAN_TO_END as RAN_TO_END
 from ._summary import RunHead as RunHead
 from ._summary import StoredProtocol as StoredProtocol
 from ._tables import Row as Row

@@ -42,6 +42,8 @@ class Tally:
         status: How the run ended, or None if its log has no end.
         is_known: False if so much is lost that more may have been given than is counted here.
         cap_pct_mt: The intensity to which the operator had lowered it by its end, if they had.
+        unfinished: The pulses that its last train has left over, by `trial_key`, if it was cut
+            short and their number is certain.
     """
 
     pulses: int = 0
@@ -53,6 +55,7 @@ class Tally:
     status: str | None = None
     is_known: bool = True
     cap_pct_mt: float | None = None
+    unfinished: dict[str, int] = field(default_factory=dict)
 
 
 def trial_key(block: int, condition: str | None) -> str:
@@ -144,7 +147,7 @@ class Log:
         calibration = self.last(e.Calibration) or e.Calibration(duration_s)
         end = self.last(e.End) or _REPAIRED
         delivered = [event for event in self.events if event.delivered]
-        trains = len({event.train for event in delivered})
+        trains = len({self._whole(event.train) for event in delivered})
         # The rate is over all the time in which a trigger could have come.
         active_s = (end.stimulation_ended_s or duration_s) - calibration.onset
         is_dry = all(event.trial_type == "dry" for event in self.events)
@@ -155,6 +158,8 @@ class Log:
             "duration_s": duration_s,
             "trains": trains,
             "pulses": len(delivered),
+            "undelivered": self._undelivered(),
+            "retries": len(self._unsent_trains),
             "dry": is_dry and not self.unasked_pulses,
             "unasked_pulses": self.unasked_pulses,
             "outcomes": dict(Counter(str(event.outcome) for event in self.events)),
@@ -178,6 +183,21 @@ class Log:
             summary["traceback"] = end.traceback
         return summary
 
+    def _whole(self, train: int) -> int:
+        """The number of a train or, of a remainder, that of the train which it finishes."""
+        return self._intents[train].finishes or train
+
+    @functools.cached_property
+    def _unsent_trains(self) -> set[int]:
+        sent = {event.train for event in self.events if event.outcome.sent}
+        return {event.train for event in self.events} - sent
+
+    def _undelivered(self) -> int:
+        """What the trains that were begun lack, once their remainders are counted."""
+        begun = [event for event in self.events if event.train not in self._unsent_trains]
+        asked = sum(self._whole(event.train) == event.train for event in begun)
+        return max(0, asked - sum(event.delivered for event in begun))
+
     def tally(self) -> Tally:
         """The dose that the run may have given."""
         scheduled = (each.train for each in self.of(e.Schedule))
@@ -195,23 +215,37 @@ class Log:
             assert intent is not None
             outcomes = (self._outcomes.get((train, n + 1)) for n in range(len(intent.offsets_s)))
             if sent := sum(each is None or each.outcome.sent for each in outcomes):
-                trains[trial_key(intent.labels.block, intent.labels.condition)] += 1
+                key = trial_key(intent.labels.block, intent.labels.condition)
+                trains[key] += intent.finishes is None or train not in self._intents
                 fired += [(intent, sent)] if _real_pulses(intent) else []
         fastest_hz = limits.get("frequencies_hz", [0.0])[-1]
         bursts = [(intent, sent) for intent, sent in fired if _is_burst(intent, fastest_hz)]
         longest_s = limits.get("theta_burst", {}).get("max_train_s", 0.0)
         last_intent = fired[-1][0] if fired else None
+        continuous = [intent for intent, _ in bursts if intent.offsets_s[-1] > longest_s]
+        may_go_on = last_intent not in continuous
         end = self.last(e.End)
         return Tally(
             pulses=sum(sent for _, sent in fired) + self.unasked_pulses,
             burst_pulses=sum(sent for _, sent in bursts),
-            had_continuous_bursts=any(intent.offsets_s[-1] > longest_s for intent, _ in bursts),
+            had_continuous_bursts=bool(continuous),
             trains=dict(trains),
             last_pulse_s=self._last_pulse_s(last_intent),
             pause_s=last_intent.pause_s if last_intent else 0.0,
             status=end.status if end else None,
             cap_pct_mt=self._cap_pct_mt(),
+            unfinished=self._unfinished(last_intent) if end and last_intent and may_go_on else {},
         )
+
+    def _unfinished(self, last: e.Intent) -> dict[str, int]:
+        """What a train that was begun has certainly left unsent, in whole bursts."""
+        outcomes = [each.outcome for each in self.events if each.train == last.train]
+        gaps_s = [b - a for a, b in itertools.pairwise(last.offsets_s)]
+        burst = next((n for n, s in enumerate(gaps_s, 1) if s > 1.001 * gaps_s[0]), 1)
+        left = sum(not each.sent for each in outcomes) // burst * burst
+        if not left or Outcome.UNKNOWN in outcomes:
+            return {}
+        return {trial_key(last.labels.block, last.labels.condition): left}
 
     def _last_pulse_s(self, last_intent: e.Intent | None) -> float:
         onsets = [each.onset for each in self.of(e.PulseOutcome)]

@@ -7,6 +7,9 @@ from typing import Any, NotRequired
 import pydantic
 from typing_extensions import TypedDict  # before Python 3.12, pydantic takes no other
 
+RAN_TO_END = ("completed", "incomplete")
+"""The statuses of a run that went through all its blocks."""
+
 _KEEP_OTHER_KEYS = pydantic.ConfigDict(extra="allow")
 
 
@@ -74,6 +77,8 @@ class RunSummary(RunHead):
     accuracy: dict[str, Any] | None
     lost_samples: int
     notes: list[str]
+    undelivered: NotRequired[int]
+    retries: NotRequired[int]
     unasked_pulses: NotRequired[int]
     accuracy_note: NotRequired[str | None]
     calibration: NotRequired[dict[str, Any] | None]

@@ -75,6 +75,8 @@ class Intent:
     pause_s: float = 0.0
     first_labels: Intensity | None = None
     """The intensity of a pair's first pulse."""
+    finishes: int | None = None
+    """The train that was cut short, if this is what it had left over."""
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ class _Account:
     pulses: int = 0
     burst_pulses: int = 0
     had_continuous_bursts: bool = False
+    last_was_continuous: bool = False
     close_singles: int = 0
     """The single pulses that have followed each other without a full pause."""
     strongest_single_pct_mt: float = 0.0
@@ -139,6 +140,7 @@ class Dose:
             pulses=so_far.pulses + len(offsets_s),
             burst_pulses=so_far.burst_pulses + bursts * len(offsets_s),
             had_continuous_bursts=so_far.had_continuous_bursts or continuous,
+            last_was_continuous=continuous,
             close_singles=singles,
             strongest_single_pct_mt=strongest_single,
             last_pulse_at=start + offsets_s[-1],
@@ -153,6 +155,20 @@ class Dose:
     def cut_short(self, last_pulse_at: float) -> None:
         """The last train ended then. All its pulses still count, but its pause begins there."""
         self._account = replace(self._account, last_pulse_at=last_pulse_at)
+
+    @property
+    def pause_before_remainder_s(self) -> float:
+        """The pause after which the last train may be finished. Continuous bursts never may."""
+        so_far = self._account
+        if so_far.last_was_continuous:
+            return math.inf
+        return max(so_far.pause_s, so_far.stimulator_pause_s)
+
+    def admit_remainder(self, start: float, length_s: float) -> None:
+        """Judge what is left of the last train. Its pattern and pulses were admitted with it."""
+        self._check_pause(start - self.last_pulse_at, self.pause_before_remainder_s)
+        self._previous = self._account
+        self._account = replace(self._account, last_pulse_at=start + length_s)
 
     def _check_train(self, duration_s: float, frequency_hz: float, pct_mt: float) -> None:
         longest_s = self._limits.longest_train_s(frequency_hz, pct_mt)

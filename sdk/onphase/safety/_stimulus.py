@@ -87,6 +87,10 @@ class Stimulus:
         intensity_pct = min(self.intensity_pct, output_pct)
         return replace(self, intensity_pct=intensity_pct, conditioning_pct=first_pct)
 
+    def shortened(self, pulses: int) -> Self:
+        """Give the first so many pulses of this train, in which its bursts stay whole."""
+        return replace(self, offsets_s=self.offsets_s[:pulses])
+
 
 @dataclass(frozen=True)
 class Allowance:

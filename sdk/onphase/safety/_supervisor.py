@@ -13,7 +13,7 @@ from onphase.safety._dose import Dose
 from onphase.safety._history import DoseHistory
 from onphase.safety._interlocks import Interlock
 from onphase.safety._limits import TOLERANCE, Limits
-from onphase.safety._stimulus import Agreement, BlockDose, Stimulus
+from onphase.safety._stimulus import Agreement, Allowance, BlockDose, Stimulus
 
 COUNT_SETTLES_S = 0.5
 """A stimulator's count of pulses is trusted this long after a train."""
@@ -57,6 +57,8 @@ class Supervisor:
         self._dose = Dose(limits, rig.stimulator, history, self.not_before)
         self._agreement = Agreement(BlockDose())
         self._agreed_pause_s = 0.0
+        self._unsent: Stimulus | None = None
+        """What the last train has left over, if it was cut short."""
         self._serial_line = asyncio.Lock()
         self._armed_for: Stimulus | None = None
         self._changing = False
@@ -83,6 +85,12 @@ class Supervisor:
         """Take what the operator agreed to for the next block. Nothing else will be fired."""
         self._agreement = Agreement(dose)
         self._agreed_pause_s = 0.0
+        self._unsent = None
+
+    @property
+    def pause_before_remainder_s(self) -> float:
+        """The pause after which a train that was cut short may be finished, or infinity."""
+        return self._dose.pause_before_remainder_s if self._unsent else math.inf
 
     def objection(self, now: float) -> str | None:
         """The first interlock's reason against a train at this host time, if any has one."""
@@ -101,7 +109,8 @@ class Supervisor:
             SafetyError: The stimulus was not agreed to.
             DeviceError: A device failed, or reads back something else.
         """
-        self._agreement.find(stimulus, "")
+        if not self._is_remainder(stimulus):
+            self._agreement.find(stimulus, "")
         before = self._armed_for
         if before and before.placement == stimulus.placement and not (before.pair or stimulus.pair):
             await self._change_output(stimulus)
@@ -152,7 +161,12 @@ class Supervisor:
         await self._make_safe()
 
     def fire(
-        self, train: Train, stimulus: Stimulus, condition: str, report: Report
+        self,
+        train: Train,
+        stimulus: Stimulus,
+        condition: str,
+        report: Report,
+        finishes: bool = False,
     ) -> "asyncio.Future[list[Edge]]":
         """Have a train emitted if it may be, and otherwise report its edges as refused.
 
@@ -161,6 +175,7 @@ class Supervisor:
             stimulus: What the record will say that they delivered.
             condition: The name of the trial's condition, or "".
             report: Is told what became of each edge.
+            finishes: Whether it is what the last train has left over.
 
         Returns:
             The edges, once the train is over. Cancelling the wait does not stop the train.
@@ -169,13 +184,17 @@ class Supervisor:
             SafetyError: The train is beyond a limit, or beyond what was agreed.
         """
         refusal = self.objection(self._clock.now())
-        position = 0
+        position = None
         if not refusal and not train.dry:
             if self._armed_for is None or self._changing:
                 refusal = "the stimulator was not armed"
             else:
                 try:
-                    position = self._admit(train, stimulus, condition, self._armed_for)
+                    _require_set_up(train, stimulus, self._armed_for)
+                    if finishes:
+                        self._admit_remainder(train, stimulus)
+                    else:
+                        position = self._admit(train, stimulus, condition)
                 except SafetyError as error:
                     _refuse(train, report, error.message)
                     raise
@@ -195,10 +214,18 @@ class Supervisor:
             async with deadline(_ANSWER_S, f"{self._trigger.info.name} did not stop its train"):
                 await self._trigger.cancel()
 
-    def _admit(self, train: Train, stimulus: Stimulus, condition: str, armed_for: Stimulus) -> int:
-        described = (stimulus.setting, stimulus.placement, stimulus.edges_s)
-        if described != (armed_for.setting, armed_for.placement, train.offsets_s):
-            raise SafetyError("A train does not match what the stimulator was set up for.")
+    def _is_remainder(self, stimulus: Stimulus) -> bool:
+        """Whether it is no more and no stronger than what the last train has left over."""
+        if self._unsent is None:
+            return False
+        return Allowance(self._unsent.shortened(len(stimulus.offsets_s)), 1, 0.0).covers(stimulus)
+
+    def _admit_remainder(self, train: Train, stimulus: Stimulus) -> None:
+        if not self._is_remainder(stimulus):
+            raise SafetyError("A train is more than what the last one has left over.")
+        self._dose.admit_remainder(train.start, stimulus.offsets_s[-1])
+
+    def _admit(self, train: Train, stimulus: Stimulus, condition: str) -> int:
         position = self._agreement.find(stimulus, condition)
         waited_s = train.start - self._dose.last_pulse_at
         output_pct = max(stimulus.strongest_pct, round(self.status.intensity_pct or 0))
@@ -263,7 +290,7 @@ class Supervisor:
         return self._emission is not None and not self._emission.done()
 
     async def _emit(
-        self, train: Train, stimulus: Stimulus, report: Report, position: int
+        self, train: Train, stimulus: Stimulus, report: Report, position: int | None
     ) -> list[Edge]:
         # Until the trigger has reported, every edge may have brought a pulse.
         pulses_per_edge = 2 if stimulus.pair else 1
@@ -278,7 +305,10 @@ class Supervisor:
         if sent:
             last_edge_at = latest_edge_at(train, sent[-1], self._clock.now())
             self._dose.cut_short(last_edge_at + stimulus.after_edge_s)
-            self._agreed_pause_s = self._agreement.take(position).pause_s
+            if position is not None:
+                self._agreed_pause_s = self._agreement.take(position).pause_s
+            unsent = len(edges) - len(sent)
+            self._unsent = stimulus.shortened(unsent) if unsent else None
         else:
             self._dose.take_back()
         self._expect(pulses_per_edge * (len(sent) - len(edges)))
@@ -394,6 +424,12 @@ def latest_edge_at(train: Train, last_sent: Edge, now: float) -> float:
     """When a train that has just ended made its last edge. A stalled one may have come just now."""
     due = train.start + train.offsets_s[last_sent.position]
     return max(due, now) if last_sent.outcome is Outcome.UNKNOWN else due
+
+
+def _require_set_up(train: Train, stimulus: Stimulus, armed_for: Stimulus) -> None:
+    described = (stimulus.setting, stimulus.placement, stimulus.edges_s)
+    if described != (armed_for.setting, armed_for.placement, train.offsets_s):
+        raise SafetyError("A train does not match what the stimulator was set up for.")
 
 
 def _rounded(pair: Pair | None) -> tuple[int, int, float] | None:

@@ -20,7 +20,7 @@ from onphase.study._computer import runs_on_this_computer
 from onphase.study._day import Day, read_day
 from onphase.study._folder import StudyFolder
 from onphase.study._next import Next, choose_run, how_to_give
-from onphase.study._person import Person, trains_left
+from onphase.study._person import Person, pulses_left, trains_left
 from onphase.study._queries import queries_about_changes, queries_about_timing
 from onphase.study._runs import folder_name
 from onphase.study._values import (
@@ -363,8 +363,9 @@ class StudyContext:
                     "that are left of it.",
                     "Leave it out, or give the session up with `onphase study skip`.",
                 )
-        protocol, numbers = _protocols.with_only(protocol, trains_left(parts), begun)
-        return protocol, {"blocks": numbers}
+        unfinished = pulses_left(parts)
+        protocol, numbers = _protocols.with_only(protocol, trains_left(parts), begun, unfinished)
+        return protocol, {"blocks": numbers, "finishes_train": bool(unfinished)}
 
     def _day(self, rig: RigConfig, will_fire: bool) -> Day:
         runs = list(self.person.runs)

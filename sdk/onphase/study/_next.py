@@ -9,7 +9,7 @@ from onphase.experiment import load_protocol
 from onphase.plan import ProtocolGiven
 from onphase.study import _protocols
 from onphase.study._folder import StudyFolder
-from onphase.study._person import Person, trains_left
+from onphase.study._person import Person, pulses_left, trains_left
 from onphase.study._runs import StudyRun
 from onphase.study._settings import STEPS, StudySettings
 from onphase.study._values import QUANTITIES, history_of
@@ -38,8 +38,12 @@ class Next:
         title = f"session {self.session}" + (f" of {sessions}" if sessions else "")
         if not self.parts:
             return title
-        left = sum(trains_left(self.parts).values())
-        return f"the rest of {title} ({left} {'train' if left == 1 else 'trains'})"
+        trains = sum(trains_left(self.parts).values())
+        pulses = sum(pulses_left(self.parts).values())
+        left = [f"{pulses} pulses of a train that was cut short"] if pulses else []
+        if trains:
+            left.append("1 train" if trains == 1 else f"{trains} trains")
+        return f"the rest of {title} ({', and '.join(left)})"
 
 
 def next_session(person: Person) -> Next:

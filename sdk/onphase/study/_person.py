@@ -37,18 +37,31 @@ class StudySession:
 
 
 def trains_left(parts: Sequence[StudyRun]) -> dict[str, int]:
-    """What a session's runs have left of its planned trains. A train that was begun is spent."""
+    """What a session's runs have left of its planned trains, without any that was begun."""
     planned: dict[str, int] = parts[0].details.get("planned", {})
     begun: Counter[str] = Counter()
     for part in parts:
-        # A run that finishes a session lacks the blocks that were done, so its own numbers differ.
-        numbers = dict(enumerate(part.details.get("blocks", []), 1))
-        for key, count in part.tally.trains.items():
-            own, _, condition = key.partition(":")
-            block = numbers.get(int(own), own)
-            begun[f"{block}:{condition}"] += count
-            begun[f"{block}:{ANY_CONDITION}"] += count
+        for own, count in part.tally.trains.items():
+            if part.details.get("finishes_train") and own.startswith("1:"):
+                continue  # Its first block is the remainder of a train that has been counted.
+            key = _as_planned(part, own)
+            begun[key] += count
+            begun[f"{key.partition(':')[0]}:{ANY_CONDITION}"] += count
     return {key: count - begun[key] for key, count in planned.items() if count > begun[key]}
+
+
+def pulses_left(parts: Sequence[StudyRun]) -> dict[str, int]:
+    """What a session's last train has left over. A policy's train cannot be chosen again."""
+    last = parts[-1]
+    left = {_as_planned(last, key): count for key, count in last.tally.unfinished.items()}
+    return {key: count for key, count in left.items() if key in parts[0].details.get("planned", {})}
+
+
+def _as_planned(part: StudyRun, key: str) -> str:
+    """A run that finishes a session lacks the blocks that were done, so its own numbers differ."""
+    own, _, condition = key.partition(":")
+    numbers = dict(enumerate(part.details.get("blocks", []), 1))
+    return f"{numbers.get(int(own), own)}:{condition}"
 
 
 class Person:
@@ -216,6 +229,6 @@ def _state(parts: Sequence[StudyRun], is_open: bool) -> SessionState:
         return "done"
     if "planned" not in parts[0].details:
         return "cut short"
-    if not trains_left(parts):
+    if not trains_left(parts) and not pulses_left(parts):
         return "done"
     return "interrupted" if is_open else "cut short"

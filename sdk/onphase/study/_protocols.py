@@ -99,10 +99,21 @@ def planned_trains(protocol: Protocol) -> dict[str, int]:
 
 
 def with_only(
-    protocol: Protocol, left: Mapping[str, int], planned: Mapping[str, int]
+    protocol: Protocol,
+    left: Mapping[str, int],
+    planned: Mapping[str, int],
+    unfinished: Mapping[str, int],
 ) -> tuple[Protocol, list[int]]:
-    """The protocol cut down to what is left of its planned trains, and the blocks' old numbers."""
-    blocks = {}
+    """The protocol cut down to what is left of its planned trains, and the blocks' old numbers.
+
+    The pulses that a train has left over, in `unfinished`, come first, as a block of their own.
+    """
+    blocks = [
+        (number, _remainder(block, name, pulses))
+        for number, block in enumerate(protocol.blocks, 1)
+        for name in trial_settings(block)
+        if (pulses := unfinished.get(trial_key(number, name)))
+    ]
     for number, block in enumerate(protocol.blocks, 1):
         names = [ANY_CONDITION] if block.policy else list(trial_settings(block))
         counts = {name: left.get(trial_key(number, name), 0) for name in names}
@@ -119,5 +130,14 @@ def with_only(
             changes = {"trains": trains, "conditions": conditions, "repeats": 0}
             if trains < sum(planned.get(trial_key(number, name), 0) for name in names):
                 changes["wait_before_s"] = 0.0  # It has been begun.
-            blocks[number] = block.model_copy(update=changes)
-    return protocol.model_copy(update={"blocks": tuple(blocks.values())}), list(blocks)
+            blocks.append((number, block.model_copy(update=changes)))
+    kept = tuple(block for _, block in blocks)
+    return protocol.model_copy(update={"blocks": kept}), [number for number, _ in blocks]
+
+
+def _remainder(block: ProtocolBlock, condition: str, pulses: int) -> ProtocolBlock:
+    own = (each for each in block.conditions if each.name == condition)
+    conditions = tuple(each.model_copy(update={"pulses": pulses}) for each in own)
+    changes = {"conditions": conditions} if conditions else {"pulses": pulses}
+    once = {"name": None, "trains": 1, "repeats": 0, "wait_before_s": 0.0}
+    return block.model_copy(update={**changes, **once})

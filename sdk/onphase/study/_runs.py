@@ -15,6 +15,7 @@ from typing import Any
 
 from onphase._core.errors import InputError
 from onphase.recording import (
+    RAN_TO_END,
     SESSION_FILE,
     SUMMARY_FILE,
     Log,
@@ -67,7 +68,7 @@ class StudyRun:
     @property
     def is_completed(self) -> bool:
         """Whether it ran to its end."""
-        return (self.summary.get("status") or self.tally.status) == "completed"
+        return (self.summary.get("status") or self.tally.status) in RAN_TO_END
 
     @property
     def trains(self) -> int:
@@ -190,7 +191,7 @@ def _with_events(path: Path, tally: Tally) -> Tally:
         pulses=pulses,
         burst_pulses=tally.burst_pulses + pulses - tally.pulses,
         last_pulse_s=run.summary["duration_s"],
-        is_known=run.summary["status"] == "completed",
+        is_known=run.summary["status"] in RAN_TO_END,
     )
 
 

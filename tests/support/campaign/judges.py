@@ -151,13 +151,10 @@ def not_as_asked(case):
 
 def stronger_than_told(case):
     for at, output in [] if case.hunts else case.lowered:  # a hunt refuses that command
-        for train in _trains(_asked(case)):
-            # What was handed to the trigger before the command is not called back.
-            under_way = any(
-                abs(e - train[0].edge_s) < 5 and e < at + 0.25 for e in _fire_edges(case)
-            )
-            if train[0].edge_s > at and not under_way and train[0].intensity_pct > output:
-                yield f"{train[0].intensity_pct} % at {train[0].time_s:.3f} s"
+        for pulse in _asked(case):
+            is_later = pulse.edge_s > at + _STOP_S and not _was_stuck(case, pulse.edge_s)
+            if is_later and pulse.intensity_pct > output:
+                yield f"{pulse.intensity_pct} % at {pulse.time_s:.3f} s"
 
 
 def unasked_and_unnoticed(case):

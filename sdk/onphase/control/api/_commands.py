@@ -23,7 +23,7 @@ class Pause:
 
 @dataclass(frozen=True)
 class Resume:
-    """Arm again and go on with the next train."""
+    """Arm again and go on, first with what is left of a train that was cut short."""
 
 
 @pydantic.with_config(_STRICT)
@@ -69,7 +69,7 @@ class Mark:
 @pydantic.with_config(_STRICT)
 @dataclass(frozen=True)
 class SetIntensity:
-    """From the next train on, fire no stronger than this. It is refused above the envelope."""
+    """Fire no stronger than this. A stronger train under way ends now, and is finished later."""
 
     pct_mt: float | None
     """In percent of the motor threshold. None goes back to the protocol's intensities."""

@@ -187,9 +187,9 @@ class Ended:
     """The run is over, and the trigger is locked."""
 
     status: str
-    """`completed`, `input_ended` or `aborted`."""
+    """`completed`, `input_ended`, `aborted`, or `incomplete` if it lost pulses on its way."""
     reason: str | None
-    """Why it was aborted, if it was."""
+    """Why it was aborted or is incomplete."""
 
 
 Record = (

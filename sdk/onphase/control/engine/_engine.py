@@ -27,7 +27,7 @@ from onphase.experiment import (
     TrialResult,
     random_target_deg,
 )
-from onphase.plan import Plan
+from onphase.plan import Plan, capped
 from onphase.safety import TOLERANCE, Stimulus
 
 _PREPARE_S = 0.2  # before a scan: for a status exchange, and to put the intent on disk
@@ -81,9 +81,12 @@ class Engine:
         self.results: list[TrialResult] = []
         """The results of the current block's trials."""
         self.trains_done = 0
+        self.cap_pct_mt = plan.facts.cap_pct_mt
+        """The intensity to which the operator has lowered the run, if they have."""
 
         self._chosen: Trial | None = None
-        self._ceiling_pct_mt = plan.facts.cap_pct_mt or math.inf
+        self._cut: m.BeginScan | None = None
+        """The train that was cut short, while `_chosen` is what it has left over."""
         self._questions: deque[m.Question] = deque()
         self._placement: Placement | None = None
         self._armed_for: Stimulus | None = None
@@ -103,10 +106,7 @@ class Engine:
     @property
     def trial(self) -> Trial | None:
         """The current trial, no stronger than the operator allows."""
-        is_unlimited = self._ceiling_pct_mt == math.inf
-        if self._chosen is None or is_unlimited or not self._chosen.stimulus.fires:
-            return self._chosen
-        return replace(self._chosen, stimulus=self._allowed(self._chosen.stimulus))
+        return self._chosen and self._allowed(self._chosen)
 
     @property
     def eager_from(self) -> float:
@@ -200,6 +200,8 @@ class Engine:
                 self._review(last_pulse_at)
             case State.REVIEWING, m.Reviewed(result):
                 self._next_trial(result)
+            case State.REVIEWING, m.CutShort(pulses, pause_s):
+                self._take_remainder(pulses, pause_s, now)
             case State.SETTLING, m.Settled():
                 self._leave_block(now)
             case State.RESTING, m.Due():
@@ -243,16 +245,20 @@ class Engine:
     def _set_intensity(self, command: SetIntensity, now: float) -> None:
         if self.refusal(command):
             return
-        self._ceiling_pct_mt = command.pct_mt or math.inf
+        self.cap_pct_mt = command.pct_mt
         level = f"at most {command.pct_mt:g} % MT" if command.pct_mt else "the protocol's"
         self._actions.append(m.Remark(f"The intensity was set to {level}"))
-        if self.state is not State.ARMING:  # which looks at the intensity again when it is done
+        if self.state is State.FIRING:
+            assert self._scan is not None
+            running = self._scan.trial
+            is_too_strong = self._allowed(running).stimulus.setting != running.stimulus.setting
+            if self._scan.fires and is_too_strong:
+                self._disarm()  # which ends the train. Its remainder is armed for anew.
+        elif self.state is not State.ARMING:  # which looks at the intensity again when it is done
             self._interrupt(now)
 
-    def _allowed(self, stimulus: Stimulus) -> Stimulus:
-        thresholds = self._block.dose.thresholds
-        threshold_pct = thresholds.of(stimulus.placement).value_pct if thresholds else math.inf
-        return stimulus.at_most(max(1.0, self._ceiling_pct_mt * threshold_pct / 100))
+    def _allowed(self, trial: Trial) -> Trial:
+        return capped(self._block, trial, self.cap_pct_mt)
 
     @property
     def _block(self) -> PlannedBlock:
@@ -302,7 +308,7 @@ class Engine:
             (each for each in self._block.envelope.trials if each.stimulus.fires),
             key=lambda each: (each.stimulus.placement != self._placement, each.stimulus.output_pct),
         )
-        return self._armed_for or self._allowed(weakest.stimulus)
+        return self._armed_for or self._allowed(weakest).stimulus
 
     def _ready(self, cause: Cause, now: float) -> None:
         """Send the trial to the first thing that stands between it and its scan."""
@@ -330,7 +336,9 @@ class Engine:
             return
         if self._armed_for:
             self._disarm()
-        self._questions.append(placement_question(wanted.placement, self._block, self._plan.hidden))
+        self._questions.append(
+            placement_question(wanted.placement, self._block, self._plan.hidden, self.cap_pct_mt)
+        )
         self._placement = wanted.placement
 
     def _take_reply(self, agreed: bool, now: float) -> None:
@@ -350,7 +358,10 @@ class Engine:
             target_deg = random_target_deg(self._plan.seed, self._scans)
         fires = self._live and trial.stimulus.fires
         not_before = self._not_before()
-        self._scan = m.BeginScan(self._scans, self._block, trial, fires, target_deg, not_before)
+        finishes = self._cut.train if self._cut else None
+        self._scan = m.BeginScan(
+            self._scans, self._block, trial, fires, target_deg, not_before, finishes
+        )
         self._scan_began = max(now, not_before)
         self._go(Cause.DONE, self._scan, wake_at=self._scan_began + self._scan_limit_s())
 
@@ -398,13 +409,25 @@ class Engine:
         trial = self._scan.trial
         self._refusals = 0
         self._empty_scans = 0
-        self.trains_done += 1
         self._last_pulse_at = last_pulse_at
         jitter_s = self._jitter.uniform(0, trial.pause_jitter_s)
         self._pause_ends_at = last_pulse_at + trial.pause_s + jitter_s
         self._go(Cause.DONE, m.Review(self._scan, self._decision))
 
+    def _take_remainder(self, pulses: int, pause_s: float, now: float) -> None:
+        assert self._scan is not None
+        trial = self._scan.trial
+        self._cut = self._cut or self._scan
+        self._chosen = replace(trial, stimulus=trial.stimulus.shortened(pulses))
+        self._pause_ends_at = now + pause_s
+        self._ready(Cause.CUT_SHORT, now)
+
     def _next_trial(self, result: TrialResult) -> None:
+        if self._cut:  # To the policy, a train and its remainder are one trial.
+            stimulus = replace(result.trial.stimulus, offsets_s=self._cut.trial.stimulus.offsets_s)
+            result = replace(result, trial=replace(result.trial, stimulus=stimulus))
+            self._cut = None
+        self.trains_done += 1
         self.results.append(result)
         if len(self.results) >= self._block.envelope.trains:
             self._end_block()

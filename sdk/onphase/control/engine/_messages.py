@@ -90,6 +90,14 @@ class Reviewed:
 
 
 @dataclass(frozen=True)
+class CutShort:
+    """The train has left so many pulses unsent, which may be given after this pause."""
+
+    pulses: int
+    pause_s: float
+
+
+@dataclass(frozen=True)
 class Settled:
     """The block's last pulses have been accounted for."""
 
@@ -119,6 +127,7 @@ Input = (
     | Decision
     | Emitted
     | Reviewed
+    | CutShort
     | Settled
     | LostArming
     | StoodStill
@@ -181,6 +190,8 @@ class BeginScan:
     """Whether it goes down the fire line. A trial that would is dry in a run that is not armed."""
     target_phase_deg: float | None
     not_before: float
+    finishes: int | None = None
+    """The number of the train that was cut short, if this is what it has left over."""
 
 
 @dataclass(frozen=True)
@@ -199,7 +210,7 @@ class Emit:
 
 @dataclass(frozen=True)
 class Review:
-    """Retrain if that is due, and apply the block's measure. The answer is `Reviewed`."""
+    """Retrain if that is due, and apply the measure. The answer is `Reviewed` or `CutShort`."""
 
     scan: BeginScan
     decision: Decision

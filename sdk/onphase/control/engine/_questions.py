@@ -20,8 +20,8 @@ def consent_question(plan_lines: Sequence[str], placement: Placement) -> Questio
 
 
 def placement_question(
-    placement: Placement, block: PlannedBlock, hidden: Collection[str]
+    placement: Placement, block: PlannedBlock, hidden: Collection[str], cap_pct_mt: float | None
 ) -> Question:
     """The request to move or change the coil. `hidden` has the trials whose aim is blinded."""
     last = f"Disarmed. Place {describe_coil(placement)}. Is it in place, to arm and go on?"
-    return Question("action", "\n".join([*describe_block(block, hidden), last]))
+    return Question("action", "\n".join([*describe_block(block, hidden, cap_pct_mt), last]))

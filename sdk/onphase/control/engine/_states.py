@@ -47,6 +47,8 @@ class Cause(enum.IntEnum):
     CLEAR = enum.auto()
     NOTHING_FOUND = enum.auto()
     NOTHING_SENT = enum.auto()
+    CUT_SHORT = enum.auto()
+    """The train has pulses left, which are scanned for like a train of their own."""
     ABORT = enum.auto()
     """A stop, a no, or a fault."""
 
@@ -72,7 +74,11 @@ _ORDINARY = {
         Cause.INTERRUPTED: State.READY,
     },
     State.FIRING: {Cause.DONE: State.REVIEWING, Cause.NOTHING_SENT: State.READY},
-    State.REVIEWING: {Cause.NEXT_TRIAL: State.CHOOSING, Cause.NO_MORE_TRIALS: State.SETTLING},
+    State.REVIEWING: {
+        Cause.NEXT_TRIAL: State.CHOOSING,
+        Cause.NO_MORE_TRIALS: State.SETTLING,
+        Cause.CUT_SHORT: State.READY,
+    },
     State.SETTLING: {Cause.BLOCK_BEGINS: State.CHOOSING, Cause.NO_MORE_BLOCKS: State.RESTING},
     State.RESTING: {Cause.DONE: State.ENDED},
 }

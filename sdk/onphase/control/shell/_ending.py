@@ -11,9 +11,12 @@ from onphase.control.shell._scanner import LATE_RULE, Scanner
 from onphase.recording.entries import End
 
 
-def describe_end(cause: BaseException | None, failed_to_disarm: bool) -> End:
+def describe_end(cause: BaseException | None, failed_to_disarm: bool, undelivered: int) -> End:
     """The status and the reason of a run that ended for this cause, or for none."""
     end = _describe_cause(cause)
+    if end.status == "completed" and undelivered:
+        pulses = "1 pulse was" if undelivered == 1 else f"{undelivered} pulses were"
+        end = End("incomplete", f"It ran to its end, but {pulses} not given, or not known to be.")
     if failed_to_disarm:
         return replace(end, reason=f"{end.reason or ''} Disarm the stimulator by hand.".strip())
     return end

@@ -36,6 +36,8 @@ class _Pulse:
     coil_offset_mm: float | None = None
     partner: "_Pulse | None" = None
     """The other pulse of a pair. A stimulator's trigger output may mark either, or both."""
+    dropped_s: float = math.inf
+    """When its train ended without it."""
 
     @property
     def was_sent(self) -> bool:
@@ -43,7 +45,9 @@ class _Pulse:
 
     @property
     def last_onset(self) -> float:
-        return max(self.onset, self.partner.onset) if self.partner else self.onset
+        """The latest time at which it can have come."""
+        onset = max(self.onset, self.partner.onset) if self.partner else self.onset
+        return min(onset, self.dropped_s)
 
     @property
     def trial_type(self) -> str:
@@ -86,7 +90,8 @@ class Ledger:
         self._intent: entries.Intent | None = None
         self._hides_target = False
         self._open: deque[_Pulse] = deque()
-        self._first: _Pulse | None = None
+        self._train: list[_Pulse] = []
+        """The pulses of the latest train."""
         self._last_marker: dict[str, float] = {}
         self._offsets_s: deque[float] = deque(maxlen=_DRIFT_COUNT)
         self._gaps: deque[tuple[float, float]] = deque(maxlen=1000)
@@ -100,6 +105,24 @@ class Ledger:
         self.delivered = 0
         """Real and sham pulses."""
         self.undelivered = 0
+        """Pulses and dry triggers that are lost for good. One that is tried again is not."""
+        self.retries = 0
+        """Trains of which nothing was sent, and which were therefore looked for again."""
+
+    @property
+    def unsent(self) -> int:
+        """How many pulses of the latest train were certainly not sent."""
+        return sum(not pulse.was_sent for pulse in self._train)
+
+    @property
+    def is_train_unknown(self) -> bool:
+        """Whether a pulse of the latest train may or may not have come."""
+        return any(pulse.outcome is Outcome.UNKNOWN for pulse in self._train)
+
+    @property
+    def has_open_pulses(self) -> bool:
+        """Whether any outcome may still change, also that of a cancelled pulse."""
+        return bool(self._open)
 
     @property
     def is_settled(self) -> bool:
@@ -109,7 +132,7 @@ class Ledger:
     @property
     def train_onset_s(self) -> float:
         """When the latest train began, as best that is known so far."""
-        return self._first.onset if self._first else -math.inf
+        return self._train[0].onset if self._train else -math.inf
 
     def take_missed(self) -> int:
         """How many pulses have gone missing since this was last asked."""
@@ -137,7 +160,9 @@ class Ledger:
             block=number,
             condition=scan.trial.condition or None,
         )
-        self._intent = entries.Intent(scan.train, stimulus.offsets_s, labels)
+        self._intent = entries.Intent(
+            scan.train, stimulus.offsets_s, labels, finishes=scan.finishes
+        )
         if scan.fires:
             labels = replace(
                 labels,
@@ -148,7 +173,7 @@ class Ledger:
             )
             first = intensity(stimulus.pair.first_pct) if stimulus.pair else None
             self._intent = entries.Intent(
-                scan.train, stimulus.offsets_s, labels, scan.trial.pause_s, first
+                scan.train, stimulus.offsets_s, labels, scan.trial.pause_s, first, scan.finishes
             )
         self._journal.log(self._intent)
 
@@ -192,7 +217,7 @@ class Ledger:
             pulses[0].partner = pulses[1]
             pulses[1].partner = pulses[0]
         self._intent = None
-        self._first = pulses[0]
+        self._train = pulses
         # What was never sent must not take the markers of the train that replaces it.
         sent = []
         for pulse in self._open:
@@ -220,6 +245,13 @@ class Ledger:
                 self._publish(pulse.trial_type, pulse.due_at + late_s)
 
         return report
+
+    def end_train(self, now: float) -> None:
+        """The latest train is over, so what it has not sent is settled without waiting its turn."""
+        self.retries += self.unsent == len(self._train)
+        for pulse in self._train:
+            if not pulse.was_sent:
+                pulse.dropped_s = self._stream.onset_of(now)
 
     def match(self, markers: Sequence[Marker]) -> None:
         """Give each loopback marker to its pulse, or count it as a pulse that was not asked for."""
@@ -355,7 +387,7 @@ class Ledger:
         if event.delivered:
             self._recorder.mark(pulse.onset, pulse.trial_type)
         self.delivered += event.delivered and event.trial_type != "dry"
-        self.undelivered += not event.delivered
+        self.undelivered += event.outcome.sent and not event.delivered
         self._maybe_given += event.outcome.sent and event.trial_type != "dry"
         if self._on_settled:
             self._on_settled(event)

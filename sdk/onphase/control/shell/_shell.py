@@ -201,7 +201,7 @@ class Shell:
                 "Shorten it with --calibration.",
             )
         end = replace(
-            describe_end(cause, self._supervisor.failed_to_disarm),
+            describe_end(cause, self._supervisor.failed_to_disarm, self._ledger.undelivered),
             stimulation_ended_s=self._stimulation_ended_s,
             amplifier_drift_ppm=self._stream.clock_map.drift_ppm,
         )

@@ -35,6 +35,7 @@ from onphase.safety import Supervisor, latest_edge_at
 
 _MODELLED_UPKEEP_S = 0.2
 _EPOCH_POLL_S = 0.02
+_DRY_REMAINDER_S = 5.0
 _CLIPPED = (
     "A response reached the amplifier's range, so it reads too small. Lower the EMG's gain. The "
     "column `clipped` marks each such trial."
@@ -114,7 +115,9 @@ class Trials:
             if edge:
                 report(edge)
 
-        emission = self._supervisor.fire(train, stimulus, scan.trial.condition, record)
+        emission = self._supervisor.fire(
+            train, stimulus, scan.trial.condition, record, finishes=scan.finishes is not None
+        )
         asyncio.get_running_loop().call_soon(record)
         if scan.fires:
             self._scanner.expect_pulses(pulse_at, pulse_at + stimulus.offsets_s[-1])
@@ -130,6 +133,7 @@ class Trials:
     async def finish(self, action: m.Emit, emission: "asyncio.Future[list[Edge]]") -> m.Emitted:
         """Wait for the train to end, and tell the scan what of it was sent."""
         edges = await emission
+        self._ledger.end_train(self._clock.now())
         sent = [edge for edge in edges if edge.outcome.sent]
         if not sent:
             self._scanner.expect_pulses(-math.inf, -math.inf)
@@ -147,12 +151,16 @@ class Trials:
         self._scanner.note_trigger(self._ledger.train_onset_s)
         return m.Emitted(last_at)
 
-    async def review(self, action: m.Review) -> m.Reviewed:
+    async def review(self, action: m.Review) -> m.Reviewed | m.CutShort:
         """Apply the block's measure, and retrain the estimator if that is due."""
         scan = action.scan
+        if self._ledger.unsent and (cut := await self._remainder(scan)):
+            return cut
         values = dict(action.decision.values)
         if measure := scan.block.measure:
             measured = await self._measure(measure, scan)
+            if scan.finishes:  # It is the response to a part of the train.
+                measured["spoilt"] = 1.0
             if measured.get("clipped") and not self._has_clipped:
                 self._has_clipped = True
                 self._requests.tell(_CLIPPED)
@@ -170,6 +178,24 @@ class Trials:
             tracker.adopt(await self._clock.offload(work, _MODELLED_UPKEEP_S))
         target_deg = action.decision.target_phase_deg
         return m.Reviewed(TrialResult(scan.trial, target_deg, self._ledger.train_onset_s, values))
+
+    async def _remainder(self, scan: m.BeginScan) -> m.CutShort | None:
+        """What is left of a train that was cut short, if that is known and may be given."""
+        while self._ledger.has_open_pulses:  # A marker may show that a cancel came too late.
+            await self._clock.sleep(LAZY_READ_S)
+        pulses = self._ledger.unsent
+        pause_s = self._supervisor.pause_before_remainder_s if scan.fires else _DRY_REMAINDER_S
+        if self._ledger.is_train_unknown:
+            why = "It is not known how many of its pulses were given, so none are made up."
+        elif math.isinf(pause_s):
+            why = f"The limits allow no burst after it, so its other {pulses} pulses are left out."
+        else:
+            why = f"Its other {pulses} pulses follow, after {pause_s:.3g} s or more."
+            self._journal.note(f"Train {scan.train} was cut short. {why}")
+            return m.CutShort(pulses, pause_s) if pulses else None
+        self._journal.note(f"Train {scan.train} was cut short. {why}")
+        self._ledger.undelivered += pulses
+        return None
 
     async def until_settled(self) -> None:
         """Give the last pulses time to show up in the stream."""

@@ -14,7 +14,7 @@ from onphase.experiment._motor.measures import MepMeasure
 from onphase.experiment._motor.sweep import MepSettings
 from onphase.experiment._policy import BlockPlan, Policy, counted_trials
 from onphase.experiment._trial import Envelope, Trial, TrialResult
-from onphase.recording import Run
+from onphase.recording import RAN_TO_END, Run
 
 _FIVE_OF_TEN_PULSES = 60
 _MOST_UNFIT_IN_A_ROW = 2
@@ -81,7 +81,7 @@ def describe_threshold(run: Run) -> dict[str, Any] | None:
         if _is_answer(each.values)
     ]
     ceiling_pct = math.floor(block["max_output_pct"] or 100)
-    if run.summary["status"] != "completed":
+    if run.summary["status"] not in RAN_TO_END:
         cause = run.summary["reason"] or "Its input ended."
         found = Estimate(reason=f"The hunt was not finished. {cause}")
     elif not pulses:

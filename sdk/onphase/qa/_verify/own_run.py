@@ -103,8 +103,8 @@ def _rhythm(run: Run) -> RhythmCheck | str | None:
 
 
 def _incomplete(run: Run) -> Iterator[Finding]:
-    if run.summary["status"] == "aborted":
-        yield doubt("The run", "aborted", run.summary["reason"] or "")
+    if run.summary["status"] in ("aborted", "incomplete"):
+        yield doubt("The run", run.summary["status"], run.summary["reason"] or "")
     missed = sum(not event.delivered for event in run.events)
     if missed > _MAX_UNDELIVERED_SHARE * len(run.events):
         note = "Only those that were delivered are scored, and they may be the easy ones."
