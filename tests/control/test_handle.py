@@ -58,7 +58,7 @@ def test_the_records_tell_what_the_folder_holds(start):
     records = list(handle.records(eeg=True))
     done = handle.wait()
     assert isinstance(records[0], Started)
-    assert (records[-1], handle.done) == (Ended("completed", None), True)
+    assert (records[-1], handle.done) == (Ended("completed", None, "disarmed"), True)
     eeg = np.concatenate([each.samples for each in records if isinstance(each, Eeg)])
     assert np.array_equal(eeg, done.recording().read())
     pulses = [each.event for each in records if isinstance(each, Pulse)]

@@ -169,7 +169,7 @@ def test_a_flood_of_logs_and_reasons_is_bounded(run):
     done = run({"trains": 1}, rule=Chatty)
     assert len(done.summary["holds"]) <= 41
     assert sum(record["record"] == "values" for record in done.log()) <= 20 * 6
-    assert "logged too often" in done.summary["notes"][0]
+    assert done.summary["notes"] == []
 
 
 def test_a_rule_never_sees_a_pulses_artifact_or_a_gap(run):

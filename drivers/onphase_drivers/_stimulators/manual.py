@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pydantic import Field
 
 from onphase.devices import (
+    Alarm,
     DeviceContext,
     SafetyError,
     Settings,
@@ -78,7 +79,8 @@ class ManualStimulator(Stimulator):
         # This is also the way out of an emergency, so it must not wait for an answer.
         if self._may_be_armed:
             self._may_be_armed = False
-            self.context.operator.tell(f"Disarm {self.info.name} on its panel now.")
+            order = f"Disarm {self.info.name} on its panel now."
+            self.context.operator.tell(Alarm(order, lasts="until armed"))
             note_armed(self, False)
 
     async def status(self) -> StimulatorStatus:

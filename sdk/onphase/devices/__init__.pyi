@@ -3,7 +3,7 @@ from ._clock import Clock, WallClock
 from ._clock import first_of as first_of
 from ._clock_map import ClockMap, lower_edge
 from ._device import AbsentOperator as AbsentOperator
-from ._device import Device, DeviceContext, Operator, RunNotes, ScriptedOperator, deadline
+from ._device import Alarm, Device, DeviceContext, Operator, RunNotes, ScriptedOperator, deadline
 from ._device import RequestKind as RequestKind
 from ._from_core import (
     DeviceError,
@@ -65,6 +65,7 @@ from ._worker import Worker, call_in_loop
 
 __all__ = [
     "TOO_LATE",
+    "Alarm",
     "Amplifier",
     "AmplifierInfo",
     "Block",

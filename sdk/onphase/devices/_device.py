@@ -50,6 +50,22 @@ class ScriptedOperator:
         self.heard.append(message)
 
 
+class Alarm(str):
+    """A message for `Operator.tell` on which safety rests, so that a screen keeps it in view.
+
+    Args:
+        text: The order, such as to disarm by hand.
+        lasts: `until armed` if the next arming makes it void.
+    """
+
+    lasts: Literal["until armed", "to the end"]
+
+    def __new__(cls, text: str, lasts: Literal["until armed", "to the end"] = "to the end") -> Self:
+        alarm = super().__new__(cls, text)
+        alarm.lasts = lasts
+        return alarm
+
+
 class AbsentOperator(ScriptedOperator):
     """The default operator, who writes everything to standard error and answers no."""
 

@@ -17,6 +17,8 @@ from ._fold import event_of as event_of
 from ._fold import trial_key as trial_key
 from ._folders import find_recordings as find_recordings
 from ._folders import find_runs as find_runs
+from ._holds import holds_of as holds_of
+from ._holds import write_holds as write_holds
 from ._open import from_mne as from_mne
 from ._open import open_recording
 from ._recorder import EEG_STREAM as EEG_STREAM

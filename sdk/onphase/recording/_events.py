@@ -80,7 +80,7 @@ def format_events(events: Sequence[Event]) -> str:
     names = [field.name for field in dataclasses.fields(Event) if field.name != "values"]
     further = list(dict.fromkeys(name for event in events for name in event.values))
     rows = [
-        [_format(getattr(event, name)) for name in names]
+        [format_cell(getattr(event, name)) for name in names]
         + [_format_value(event.values.get(name)) for name in further]
         for event in events
     ]
@@ -92,7 +92,8 @@ def _format_value(value: float | None) -> str:
     return _MISSING if value is None else f"{value:.9g}"
 
 
-def _format(value: object) -> str:
+def format_cell(value: object) -> str:
+    """A value as the tables of a run have it."""
     if value is None:
         return _MISSING
     if isinstance(value, float):

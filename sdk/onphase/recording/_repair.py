@@ -12,6 +12,7 @@ from onphase._core.errors import InputError
 from onphase.recording import _xdf
 from onphase.recording._events import read_events
 from onphase.recording._fold import Log
+from onphase.recording._holds import write_holds
 from onphase.recording._recorder import EEG_STREAM, RESERVE_FILE, SESSION_FILE, Record
 from onphase.recording._run import (
     EVENTS_FILE,
@@ -70,6 +71,7 @@ def restore(folder: Path) -> Run:
     eeg = index.streams[EEG_STREAM]
     duration_s = sum(eeg.counts) / eeg.sfreq
     later, _ = salvage_log(session, index.whole_bytes)
+    log = None
     try:
         run = read_tables(folder)
         kept = True
@@ -96,6 +98,8 @@ def restore(folder: Path) -> Run:
     finally:
         if session.exists():
             draft.unlink(missing_ok=True)
+    if log:
+        write_holds(folder, log, duration_s)
     summary = {**run.summary, "duration_s": duration_s, "notes": notes, "repaired": True}
     return write_run(folder, summary, run.events)
 

@@ -152,6 +152,20 @@ class RuleValues:
 
 
 @dataclass(frozen=True)
+class Hold:
+    """A stretch in which fire was held."""
+
+    onset: float
+    duration: float
+    reason: str
+
+    @property
+    def end(self) -> float:
+        """When it ended."""
+        return self.onset + self.duration
+
+
+@dataclass(frozen=True)
 class Request:
     """A question to the operator."""
 
@@ -177,6 +191,7 @@ class Told:
 
     text: str
     onset: float = 0.0
+    alarm: str | None = None
 
 
 @dataclass(frozen=True)
@@ -246,6 +261,7 @@ Entry = (
     | Unasked
     | Measured
     | RuleValues
+    | Hold
     | Request
     | Answer
     | Told
@@ -268,6 +284,7 @@ _KINDS: dict[str, type] = {
     "unasked": Unasked,
     "measured": Measured,
     "values": RuleValues,
+    "hold": Hold,
     "request": Request,
     "answer": Answer,
     "told": Told,

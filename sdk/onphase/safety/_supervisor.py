@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractAsyncContextManager
 
 from onphase._core.errors import DeviceError, SafetyError
-from onphase.devices import Edge, Outcome, Pair, Rig, StimulatorStatus, Train, deadline
+from onphase.devices import Alarm, Edge, Outcome, Pair, Rig, StimulatorStatus, Train, deadline
 from onphase.safety._dose import Dose
 from onphase.safety._history import DoseHistory
 from onphase.safety._interlocks import Interlock
@@ -75,6 +75,11 @@ class Supervisor:
     def armed(self) -> bool:
         """Whether the stimulator is armed, and the trigger unlocked."""
         return self._armed_for is not None
+
+    @property
+    def armed_for(self) -> Stimulus | None:
+        """What it is armed for, if it is."""
+        return self._armed_for
 
     @property
     def pulses_counted(self) -> int:
@@ -363,7 +368,7 @@ class Supervisor:
         except Exception:
             if not self.failed_to_disarm:
                 self._context.operator.tell(
-                    f"DISARM {name} BY HAND NOW. It cannot be disarmed from here."
+                    Alarm(f"DISARM {name} BY HAND NOW. It cannot be disarmed from here.")
                 )
             self.failed_to_disarm = True
             raise

@@ -5,7 +5,7 @@ import contextlib
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import pydantic
 
@@ -53,6 +53,8 @@ class AddNote:
 
     text: str
     """The line, of up to 4000 characters."""
+    author: Literal["operator", "console"] = "operator"
+    """Who says it."""
 
 
 @pydantic.with_config(_STRICT)

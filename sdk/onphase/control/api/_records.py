@@ -10,6 +10,8 @@ from typing import Any, Literal
 from onphase.devices import RequestKind, Samples
 from onphase.recording import Event
 
+ArmingState = Literal["armed", "disarmed", "locked", "unknown"]
+
 
 @dataclass(frozen=True)
 class Started:
@@ -80,19 +82,27 @@ class Progress:
     left_s: float = 0.0
     """The expected time to the end."""
     intensity_pct: float | None = None
-    """The current trial's intensity, in percent of the output. None if it is dry."""
+    """The output in percent that the stimulator has read back, while it is armed."""
     intensity_pct_mt: float | None = None
     """The same in percent of the motor threshold, if that is known."""
     pulses: int = 0
     """The pulses delivered so far, not counting dry triggers."""
     undelivered: int = 0
-    """Pulses and dry triggers that were refused, cancelled, missed or unknown."""
+    """Pulses and dry triggers that are lost for good. One that is given later is not."""
     coil_offset_mm: float | None = None
     """The coil's distance from its target, if a navigator knows it now."""
     coil_angle_deg: float | None = None
     """The rotation between the coil and its target, likewise."""
     coil_objection: str | None = None
     """Why the navigator would hold fire now, if it would."""
+    arming: ArmingState = "unknown"
+    """The stimulator as last read. `locked` is for one that cannot be read, whose trigger is."""
+    next_intensity_pct: float | None = None
+    """The output that the current trial is to have. None if it is dry."""
+    next_intensity_pct_mt: float | None = None
+    """The same in percent of the motor threshold, if that is known."""
+    retries: int = 0
+    """The trains of which nothing was sent, and which were tried again."""
 
 
 @dataclass(frozen=True)
@@ -160,6 +170,8 @@ class Told:
 
     text: str
     """The message."""
+    alarm: Literal["until armed", "to the end"] | None = None
+    """How long it holds, if it is an order on which safety rests."""
 
 
 @dataclass(frozen=True)
@@ -190,6 +202,8 @@ class Ended:
     """`completed`, `input_ended`, `aborted`, or `incomplete` if it lost pulses on its way."""
     reason: str | None
     """Why it was aborted or is incomplete."""
+    arming: ArmingState = "unknown"
+    """The stimulator as last read, as in `Progress`."""
 
 
 Record = (

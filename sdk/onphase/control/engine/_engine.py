@@ -113,6 +113,13 @@ class Engine:
         """From when on every block of samples is urgent."""
         return math.inf if self.state in _NOT_URGENT else self._not_before() - OPEN_LOOP_LEAD_S
 
+    def trial_left_s(self, now: float) -> float:
+        """About how long the current trial has to go: the pause before it, and its train."""
+        length_s = self._chosen.stimulus.offsets_s[-1] if self._chosen else 0.0
+        if self.state in (State.FIRING, State.REVIEWING):
+            return max(0.0, self._decision.pulse_at + length_s - now)
+        return max(0.0, self._not_before() - now) + length_s
+
     def refusal(self, command: object) -> str | None:
         """Why a command would not be carried out, or None."""
         if not isinstance(command, SetIntensity) or command.pct_mt is None:

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable
 from typing import NoReturn
 
+from onphase.control.api._records import ArmingState
 from onphase.safety import Stimulus, Supervisor
 
 
@@ -15,11 +16,17 @@ class Arming:
         supervisor: Which does the arming.
         on_armed: Is called when the latest wish to arm has been met.
         disarmed: Is kept set while nothing may be armed, for other threads to wait on.
+        hand_set: Whether the stimulator is disarmed only on its panel.
     """
 
     def __init__(
-        self, supervisor: Supervisor, on_armed: Callable[[], None], disarmed: threading.Event
+        self,
+        supervisor: Supervisor,
+        on_armed: Callable[[], None],
+        disarmed: threading.Event,
+        hand_set: bool = False,
     ) -> None:
+        self._hand_set = hand_set
         self._supervisor = supervisor
         self._on_armed = on_armed
         self._disarmed = disarmed
@@ -34,6 +41,21 @@ class Arming:
     def may_be_armed(self) -> bool:
         """True from the start of an arming until a disarming has been read back."""
         return not self._disarmed.is_set()
+
+    @property
+    def state(self) -> ArmingState:
+        """What the stimulator was last read to be. In doubt it is never `disarmed`."""
+        supervisor = self._supervisor
+        if supervisor.failed_to_disarm:
+            return "unknown"
+        if self.may_be_armed or supervisor.status.armed:
+            return "armed"
+        return "locked" if self._hand_set or supervisor.status.armed is None else "disarmed"
+
+    @property
+    def stimulus(self) -> Stimulus | None:
+        """What the stimulator has read back and is armed for, unless that is being changed."""
+        return self._supervisor.armed_for if self.is_idle else None
 
     @property
     def is_idle(self) -> bool:

@@ -32,8 +32,6 @@ def with_scans(end: End, scanner: Scanner, steps: Durations, journal: Journal) -
             f"On this machine, {overruns} steps of the rule took longer than its deadline_s. In "
             "real time, they would have fired nothing."
         )
-    if dropped := scanner.dropped_logs:
-        journal.note(f"The rule logged too often: {dropped} entries were left out.")
     counts = {str(why): count for why, count in holds.most_common()}
     return replace(end, holds=counts, attempts=steps.describe())
 

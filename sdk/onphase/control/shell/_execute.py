@@ -27,6 +27,7 @@ from onphase.recording import (
     RecordingError,
     Run,
     create_folder,
+    write_holds,
     write_run,
 )
 
@@ -78,6 +79,7 @@ def execute(
             f"Free some space, and `onphase repair {shell_word(folder)}` restores it.",
         )
     log = Log(recorder.entries)
+    write_holds(folder, log, recorder.duration_s)
     return write_run(folder, dict(log.summary(recorder.duration_s)), log.events), execution.refusal
 
 

@@ -9,9 +9,11 @@ import numpy as np
 from onphase.control.api._records import Progress
 from onphase.control.engine._engine import Engine
 from onphase.control.engine._states import State
+from onphase.control.shell._arming import Arming
 from onphase.control.shell._ledger import Ledger
 from onphase.control.shell._stream import Stream
 from onphase.devices import Block, Rig
+from onphase.safety import Stimulus
 
 _MODES = {
     State.CALIBRATING: "calibrating",
@@ -34,6 +36,7 @@ class Meter:
         engine: For the state and the plan.
         stream: For the newest samples.
         ledger: For the pulses so far.
+        arming: For the stimulator's state.
         rests_s: The lengths of the first and the last rest.
     """
 
@@ -44,6 +47,7 @@ class Meter:
         engine: Engine,
         stream: Stream,
         ledger: Ledger,
+        arming: Arming,
         rests_s: tuple[float, float],
     ) -> None:
         self._folder = folder
@@ -51,7 +55,9 @@ class Meter:
         self._engine = engine
         self._stream = stream
         self._ledger = ledger
+        self._arming = arming
         self._rests_s = rests_s
+        self._fraction_done = 0.0
         self._picks: list[int] = []
         self._weights = np.zeros(0)
         self._blocks: deque[Block] = deque()
@@ -71,26 +77,28 @@ class Meter:
             self._blocks.popleft()
 
     def progress(
-        self, elapsed_s: float, armed: bool, asking: bool, holding: str | None, coil_c: float | None
+        self, elapsed_s: float, asking: bool, holding: str | None, coil_c: float | None
     ) -> Progress:
         """The record for this moment, given what only the shell knows."""
         engine = self._engine
+        armed = self._arming.may_be_armed
         newest = self._stream.newest
         mode = "waiting" if asking else _MODES.get(engine.state, "refractory")
         if engine.paused and not armed and mode not in ("calibrating", "resting", "waiting"):
             mode = "paused"
         if self._blocks and self._rig.clock.now() > self.artifact_until + _AFTER_PULSE_S:
             self._rms_uv = self._measure_rms_uv()
-        trial = engine.trial
-        stimulus = trial.stimulus if trial and trial.stimulus.fires else None
-        dose = engine.blocks[engine.block_index].dose if stimulus else None
+        now_pct, now_pct_mt = self._intensity(self._arming.stimulus)
+        next_pct, next_pct_mt = self._intensity(engine.trial.stimulus if engine.trial else None)
         left_s = self._left_s(elapsed_s)
+        whole_s = sum(self._rests_s) + sum(block.expected_s for block in engine.blocks)
+        self._fraction_done = max(self._fraction_done, 1 - left_s / whole_s)
         return Progress(
             folder=self._folder,
             realtime=self._rig.clock.realtime,
             mode=mode,
             elapsed_s=elapsed_s,
-            fraction_done=elapsed_s / (elapsed_s + max(left_s, 1e-9)),
+            fraction_done=self._fraction_done,
             trains_done=engine.trains_done,
             trains=sum(block.envelope.trains for block in engine.blocks),
             armed=armed,
@@ -99,13 +107,26 @@ class Meter:
             holding=holding,
             coil_temperature_c=coil_c,
             left_s=left_s,
-            intensity_pct=stimulus.output_pct if stimulus else None,
-            intensity_pct_mt=dose.pct_mt(stimulus.placement, stimulus.output_pct)
-            if dose and stimulus
-            else None,
+            intensity_pct=now_pct,
+            intensity_pct_mt=now_pct_mt,
             pulses=self._ledger.delivered,
             undelivered=self._ledger.undelivered,
+            arming=self._arming.state,
+            next_intensity_pct=next_pct,
+            next_intensity_pct_mt=next_pct_mt,
+            retries=self._ledger.retries,
         )
+
+    def _intensity(self, stimulus: Stimulus | None) -> tuple[float | None, float | None]:
+        """In percent of the output, and of the motor threshold."""
+        if stimulus is None or not stimulus.fires:
+            return None, None
+        # A stimulator that is set by hand stays armed through a dry block, which has no threshold.
+        doses = (
+            block.dose for block in reversed(self._engine.blocks[: self._engine.block_index + 1])
+        )
+        dose = next(each for each in doses if each.allowances)
+        return stimulus.output_pct, dose.pct_mt(stimulus.placement, stimulus.output_pct)
 
     def _measure_rms_uv(self) -> float | None:
         every = max(1, int(self._stream.sfreq // _RMS_RATE_HZ))
@@ -122,7 +143,13 @@ class Meter:
             return max(0.0, engine.wake_at - self._rig.clock.now())
         left_s = max(0.0, self._rests_s[0] - elapsed_s) + self._rests_s[1]
         for at, block in enumerate(engine.blocks):
-            if at >= engine.block_index:
-                done = len(engine.results) if at == engine.block_index else 0
-                left_s += block.expected_s * (1 - done / block.envelope.trains)
+            if at > engine.block_index:
+                left_s += block.expected_s
+            elif at == engine.block_index:
+                trial_s = (
+                    block.expected_s - block.plan.settings.wait_before_s
+                ) / block.envelope.trains
+                later = block.envelope.trains - len(engine.results) - 1
+                if later >= 0:
+                    left_s += later * trial_s + engine.trial_left_s(self._rig.clock.now())
         return left_s

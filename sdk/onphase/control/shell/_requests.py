@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 
 from onphase.control.api._commands import Answer
 from onphase.control.api._records import Answered, Record, Request, Told
-from onphase.devices import AbsentOperator, DeviceContext, Operator, RequestKind
+from onphase.devices import AbsentOperator, Alarm, DeviceContext, Operator, RequestKind
 
 
 class OperatorRequests:
@@ -60,7 +60,7 @@ class OperatorRequests:
     def tell(self, message: str) -> None:
         """Say something that must not be missed."""
         self._show(message)
-        self._publish(Told(message))
+        self._publish(Told(str(message), message.lasts if isinstance(message, Alarm) else None))
 
     async def confirm(self, question: str) -> bool:
         """A driver's question of no stated kind, which is taken to need a hand."""

@@ -13,6 +13,7 @@ from onphase._core.own_code import OwnCodeError
 from onphase._core.reasons import Reason
 from onphase.control.engine._messages import Decision
 from onphase.control.shell._amplitudes import SAMPLE_EVERY_S, Amplitudes
+from onphase.control.shell._holds import HoldLog
 from onphase.control.shell._own_code import RuleRunner
 from onphase.devices import Block
 from onphase.experiment import (
@@ -29,6 +30,7 @@ from onphase.experiment import (
     is_timing_rule,
 )
 from onphase.phase import Hold, Tracker
+from onphase.recording import entries
 from onphase.safety import Interlock
 
 LATE_RULE = "the rule missed its deadline"
@@ -68,7 +70,7 @@ class Scanner:
         scanning: The protocol's settings.
         signals: The buffer for rules and measures, if the run has any that need one.
         runner: Takes the steps of a user's rule.
-        log: Takes a step's time, and the values that the rule logged in it.
+        log: Takes what a rule logged, and each stretch in which fire was held.
         interlocks: While one objects the scan waits, where the supervisor would refuse train after
             train.
         artifacts_s: The spans in which a recording that is replayed has real pulses, in order.
@@ -80,7 +82,7 @@ class Scanner:
         scanning: Scanning,
         signals: Signals | None,
         runner: RuleRunner,
-        log: Callable[[float, dict[str, float | None]], None],
+        log: Callable[[entries.Entry], None],
         interlocks: Sequence[Interlock] = (),
         artifacts_s: Sequence[tuple[float, float]] = (),
     ) -> None:
@@ -110,7 +112,7 @@ class Scanner:
         """Why the steps of the current or last scan did not lead to a train."""
         self.all_holds: Counter[str] = Counter()
         """The same for all scans before that one."""
-        self.dropped_logs = 0
+        self._hold_log = HoldLog(log)
 
     @property
     def scanning(self) -> bool:
@@ -166,6 +168,7 @@ class Scanner:
     def end(self) -> None:
         """Stop looking."""
         self._trial = None
+        self._hold_log.end_scan()
 
     def drop_trackers(self) -> None:
         """Stop following the rhythm, as no scan is left to come."""
@@ -204,7 +207,9 @@ class Scanner:
                 self._trial = None
                 return result
             known = result in self.holds or len(self.holds | self.all_holds) < _MAX_REASONS
-            self.holds[result if known else "other reasons"] += 1
+            reason = result if known else "other reasons"
+            self.holds[reason] += 1
+            self._hold_log.add(now_s, reason)
         if self._amplitudes and now_s >= self._next_amplitude_s and (tracker := self.tracker):
             self._next_amplitude_s = now_s + 0.9 * SAMPLE_EVERY_S
             self._amplitudes.add(tracker.amplitude_uv())
@@ -308,11 +313,9 @@ class Scanner:
     def _keep_logged(self, rule: Rule, now_s: float) -> None:
         logged = self._state.logged
         self._state.logged = {}
-        if now_s < self._next_log_s:
-            self.dropped_logs += 1
-        else:
+        if now_s >= self._next_log_s:
             self._next_log_s = now_s + _LOG_EVERY_S - 1e-9
-            self._log(now_s, _checked(logged, rule))
+            self._log(entries.RuleValues(now_s, _checked(logged, rule)))
 
 
 def _delay_of(answer: object, rule: Rule, earliest_s: float) -> float:

@@ -54,10 +54,10 @@ from onphase.control.shell._stimulator_watch import StimulatorWatch
 from onphase.control.shell._stream import Stream
 from onphase.control.shell._trials import Trials
 from onphase.control.shell._watchdog import Watchdog
-from onphase.devices import Block, Rig
+from onphase.devices import Alarm, Block, Rig
 from onphase.experiment import Signals
 from onphase.plan import Plan
-from onphase.recording import Recorder, entries
+from onphase.recording import Recorder
 from onphase.safety import (
     COUNT_SETTLES_S,
     FreshData,
@@ -122,13 +122,14 @@ class Shell:
         )
         # The supervisor judges a train by its first edge, which comes before its first pulse.
         edge_lead_s = rig.config.latency.trigger_s + rig.config.latency.stimulator_s
+        hand_set = not rig.stimulator.info.remote_disarm
         self._engine = Engine(
             plan,
             clearance.live,
-            hand_set=not rig.stimulator.info.remote_disarm,
+            hand_set,
             first_pulse_from=self._supervisor.not_before + edge_lead_s,
         )
-        self._arming = Arming(self._supervisor, self._on_armed, given.disarmed)
+        self._arming = Arming(self._supervisor, self._on_armed, given.disarmed, hand_set)
         self._stimulator_watch = StimulatorWatch(
             rig, self._supervisor, self._arming, ledger, given.requests, self._tell
         )
@@ -144,7 +145,7 @@ class Shell:
             plan.protocol.scanning,
             signals,
             self._runner,
-            lambda onset, values: journal.log(entries.RuleValues(onset, values)),
+            journal.log,
             awaited,
             rig.amplifier.info.artifacts_s,
         )
@@ -159,7 +160,7 @@ class Shell:
             self._emg,
         )
         rests_s = (self._baseline.duration_s, plan.protocol.rest_after_s)
-        self._meter = Meter(given.folder, rig, self._engine, stream, ledger, rests_s)
+        self._meter = Meter(given.folder, rig, self._engine, stream, ledger, self._arming, rests_s)
         self._meter.follow(clearance.weights)
 
         self._events: deque[m.Input] = deque()
@@ -209,7 +210,7 @@ class Shell:
             end = with_scans(end, self._scanner, self._steps, self._journal)
         self._journal.log(end)
         self._journal.flush()
-        self._journal.publish(Ended(end.status, end.reason))
+        self._journal.publish(Ended(end.status, end.reason, self._arming.state))
         refusals = InputError | SafetyError | UsageError | OwnCodeError
         return cause if not self._planned and isinstance(cause, refusals) else None
 
@@ -224,8 +225,8 @@ class Shell:
         match message:
             case Answer():
                 refusal = self._requests.answer(message)
-            case AddNote(text):
-                self._journal.note(f"The operator at {self._journal.now_s:.1f} s: {text}")
+            case AddNote(text, author):
+                self._journal.note(f"The {author} at {self._journal.now_s:.1f} s: {text}")
             case Mark(label, host_time_s):
                 refusal = self._mark(label, host_time_s)
             case _:
@@ -459,7 +460,6 @@ class Shell:
                 collect_garbage()
             progress = self._meter.progress(
                 self._recorder.duration_s,
-                self._arming.may_be_armed,
                 self._requests.is_asking,
                 self._scanner.holding,
                 self._supervisor.status.coil_temperature_c,
@@ -484,7 +484,7 @@ class Shell:
         await asyncio.gather(*tasks, return_exceptions=True)
         if self._ledger.unasked:
             self._requests.tell(
-                "A pulse came that was not asked for. DISARM the stimulator BY HAND."
+                Alarm("A pulse came that was not asked for. DISARM the stimulator BY HAND.")
             )
             await self._count_last_pulses()
         return cause

@@ -133,6 +133,7 @@ class Trials:
     async def finish(self, action: m.Emit, emission: "asyncio.Future[list[Edge]]") -> m.Emitted:
         """Wait for the train to end, and tell the scan what of it was sent."""
         edges = await emission
+        self._scanner.end()  # which logs its last hold, now that nothing is urgent
         self._ledger.end_train(self._clock.now())
         sent = [edge for edge in edges if edge.outcome.sent]
         if not sent:

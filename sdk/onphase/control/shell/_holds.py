@@ -1,0 +1,58 @@
+"""The stretches in which scans held fire, for the log.
+
+A rule can change its reason at every step. So the steps are taken a tenth of a second at a time,
+and each tenth goes to its commonest reason.
+"""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+
+from onphase.phase import Hold
+from onphase.recording import entries
+
+_BIN_S = 0.1
+_LONGEST_S = 10.0  # A longer stretch is logged in pieces, so that a crash loses little of it.
+
+
+class HoldLog:
+    """Joins the steps of scans into stretches, and gives each to `log`."""
+
+    def __init__(self, log: Callable[[entries.Entry], None]) -> None:
+        self._log = log
+        self._steps: Counter[str] = Counter()
+        self._from_s = 0.0
+        self._last_s = 0.0
+        self._stretch: entries.Hold | None = None
+
+    def add(self, now_s: float, reason: str) -> None:
+        """Take a step that did not fire, at this time from the first sample."""
+        if not self._steps:
+            self._from_s = now_s
+        elif now_s - self._from_s >= _BIN_S:
+            self._close_bin(now_s)
+        self._steps[reason] += 1
+        self._last_s = now_s
+
+    def end_scan(self) -> None:
+        """Log what is still open."""
+        if self._steps:
+            self._close_bin(self._last_s)
+        self._close_stretch()
+
+    def _close_bin(self, now_s: float) -> None:
+        ((reason, _),) = self._steps.most_common(1)
+        if self._stretch and (
+            self._stretch.reason != reason or self._stretch.duration > _LONGEST_S
+        ):
+            self._close_stretch()
+        if reason != Hold.NOT_DUE and now_s > self._from_s:
+            begun = self._stretch or entries.Hold(self._from_s, 0.0, str(reason))
+            self._stretch = replace(begun, duration=now_s - begun.onset)
+        self._steps.clear()
+        self._from_s = now_s
+
+    def _close_stretch(self) -> None:
+        if self._stretch:
+            self._log(self._stretch)
+        self._stretch = None
