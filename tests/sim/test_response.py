@@ -4,6 +4,7 @@ import pytest
 from onphase.devices import UsageError
 from onphase.phase._signal.reference import phase_at, reference_analytic
 from onphase_sim import Person, Pulse, after_session, synthesize
+from onphase_sim._body.plasticity import AfterEffectLevel
 from sim.sim_helpers import channel, locking, only, times, wrap_deg
 
 NO_EVOKED = {"evoked_gain": 0, "click_uv": 0}
@@ -198,3 +199,31 @@ def test_a_synthesis_converts_to_mne():
     raw = made.to_mne()
     assert pytest.approx(made.samples) == raw.get_data(units="uV").T
     assert list(raw.annotations.description) == ["pulse", "sham"]
+
+
+def test_the_evoked_potential_is_smaller_within_a_train_and_whole_after_a_pause():
+    pulses = [Pulse(at) for at in (2.0, 2.1, 2.2, 6.0)]
+    made = rhythmic(pulses, evoked_gain=1, phase_depth=0)
+    sizes = np.array([hit.evoked_size for hit in made.hits])
+    assert sizes / sizes[0] == pytest.approx([1, 0.283, 0.283, 1], abs=0.001)
+
+
+@pytest.mark.parametrize(
+    ("phase_deg", "apart_s", "share", "log_gain"),
+    [
+        (180, 0.01, 0.8, 0.6),
+        (90, 0.01, 0.8, 0.3),
+        (0, 0.01, 0.8, 0),
+        (180, 1, 0.8, 0),
+        (180, 0.01, 0.3, 0),
+    ],
+)
+def test_an_after_effect_follows_the_phase_of_each_bursts_first_pulse(
+    phase_deg, apart_s, share, log_gain
+):
+    level = AfterEffectLevel(Person(after_effect={"size": 0.6, "pulses": 20, "fade_s": 1e4}))
+    for burst in range(10):
+        for pulse in range(3):
+            level.add(5 * burst + apart_s * pulse, share, phase_deg + 100 * pulse)
+    assert level.log_gain(50) == pytest.approx(log_gain, abs=0.005)
+    assert level.log_gain(1e4) == pytest.approx(log_gain / np.e, abs=0.005)

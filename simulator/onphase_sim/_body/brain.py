@@ -44,6 +44,7 @@ class Brain:
         self._rate = rate
         self._oscillators = Oscillators(person, head, rate, seed) if rhythms else None
         self._evoked = Overlay()
+        self._last_pulse_s = -math.inf
         self._sites: dict[str, _Site] = {}
         self._peaks = (*person.response.peaks, *_CLICK)
         self._latencies, self._widths, self._amplitudes = np.array(
@@ -91,11 +92,13 @@ class Brain:
             self._oscillators.kick(
                 pulse.time_s, doses, response.reset, response.entrainment, self._reset_phase
             )
-        size = dose * response.evoked_gain
+        since_s, self._last_pulse_s = pulse.time_s - self._last_pulse_s, pulse.time_s
+        recovered = 1 - math.exp(-since_s / response.recovery_s) if response.recovery_s else 1.0
+        size = recovered * dose * response.evoked_gain
         if phase is not None:
             away = phase - math.radians(response.preferred_phase_deg)
             size *= 1 + response.phase_depth * math.cos(away)
-        click = response.click_uv * pulse.intensity_pct / _CLICK_AT_PCT
+        click = recovered * response.click_uv * pulse.intensity_pct / _CLICK_AT_PCT
         gains = np.array([[size]] * len(response.peaks) + [[click]] * len(_CLICK), np.float32)
         first = math.ceil((pulse.time_s + _EARLIEST_RESPONSE_S) * self._rate)
         distance = (

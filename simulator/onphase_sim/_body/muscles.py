@@ -9,6 +9,7 @@ from onphase._core.arrays import Floats
 from onphase._core.seeds import random_stream
 from onphase_sim._body.montage import coil_position, known_position
 from onphase_sim._body.person import Person
+from onphase_sim._body.plasticity import AfterEffectLevel
 from onphase_sim._body.recruitment import TYPICAL, Recruitment, draw_recruitment
 from onphase_sim._pulse import Hit, Pulse
 from onphase_sim._simulation import Simulation
@@ -88,6 +89,7 @@ class Muscles:
         self._previous = (-math.inf, 0.0)
         """The time of the last pulse, and its share of the threshold."""
         self._log_amplitudes: list[float] = []
+        self._after_effect = AfterEffectLevel(person)
 
     def read(self, start: int, size: int) -> Signal:
         """A frame in microvolts. Frames come in order, and the latest may be read again."""
@@ -127,7 +129,9 @@ class Muscles:
         away_deg = math.degrees(math.acos(min(1.0, float(coil @ known_position(_HOT_SPOT)))))
         share = pulse.efficacy * pulse.intensity_pct / self._threshold_pct
         share *= math.exp(-0.5 * (away_deg / _REACH_DEG) ** 2)
-        gain = math.exp(self._from_previous(pulse.time_s) + self._from_rhythm(hit))
+        earlier = self._from_previous(pulse.time_s) + self._after_effect.log_gain(pulse.time_s)
+        gain = math.exp(earlier + self._from_rhythm(hit))
+        self._after_effect.add(pulse.time_s, share, hit.oscillator_phase_deg)
         self._previous = (pulse.time_s, share)
         drives = share * _ACTIVE_DRIVE**active * _FURTHER_MUSCLE_DRIVE ** np.arange(self._count)
         return gain * self._curve.draw_uv(drives * self._curve.threshold_pct, self._responses)

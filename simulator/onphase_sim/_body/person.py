@@ -114,6 +114,11 @@ class Response(Settings):
     """The time constant with which that ringing fades."""
     peaks: tuple[Peak, ...] = _PEAKS
     evoked_gain: float = Field(default=1.0, ge=0)
+    recovery_s: float = Field(default=0.3, ge=0, le=10)
+    """The time constant with which the evoked potential and the click's recover after a pulse.
+
+    It is our choice. Leodori et al. 2022 found no loss with pulses 1.1 to 1.4 s apart.
+    """
     preferred_phase_deg: float = 180.0
     """The phase of the oscillator under the coil at which the evoked potential is largest."""
     phase_depth: float = Field(default=0.3, ge=0, le=1)
@@ -139,6 +144,25 @@ class Motor(Settings):
     """The RMS of a contraction that is held throughout."""
     noise_spread: Literal["variance", "sd"] = "variance"
     """How the published spread of people's variability is read. With `sd` all are nearly alike."""
+
+
+class AfterEffect(Settings):
+    """A hypothesis, not physiology: bursts and trains change later motor responses in the run."""
+
+    size: float = Field(default=0.0, ge=-3, le=3)
+    """What it adds to the natural logarithm of a response, once it is full. 0.3 is 35 % more."""
+    spread: float = Field(default=0.0, ge=0, le=3)
+    """The standard deviation of that size between numbered people."""
+    phase_depth: float = Field(default=1.0, ge=0, le=1)
+    """The share of it that is lost half a cycle from `phase_deg`. With 0, any phase will do."""
+    phase_deg: float = 180.0
+    """The phase of the oscillator under the coil at which a pulse or a burst brings the most."""
+    pulses: int = Field(default=400, ge=1)
+    """How many pulses make it full. One counts if it comes within `within_s` of the last."""
+    within_s: float = Field(default=0.3, gt=0, le=5)
+    """Pulses that are further apart than this leave no after-effect."""
+    fade_s: float = Field(default=3600.0, gt=0)
+    """The time constant with which it fades."""
 
 
 class Plasticity(Settings):
@@ -197,6 +221,8 @@ class Person(Settings):
     """What a pulse does to their brain."""
     motor: Motor = Motor()
     """What a pulse does to their hand."""
+    after_effect: AfterEffect = AfterEffect()
+    """What bursts and trains do to their later motor responses."""
     plasticity: Plasticity = Plasticity()
     """What a session leaves for the next."""
 
