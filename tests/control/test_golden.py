@@ -27,13 +27,19 @@ PROTOCOLS = {
     "tep": {"blocks.trains": 5},
     "rest": {},
     "mu-phase": {"blocks.trains": 14},
+    "mu-plasticity": {
+        "blocks.trains": 3,
+        "blocks.3.wait_before_s": 20,
+        "blocks.4.wait_before_s": 9,
+    },
     "mu-triplets": {"blocks.trains": 4},
     "paired-pulse": {"blocks.trains": 6, "calibration.duration_s": 3},
     "phase-search": {"blocks.trains": 24},
     "recruitment": {"blocks.trains": 6, "calibration.duration_s": 3},
     "threshold": {"blocks.trains": 12, "calibration.duration_s": 3},
 }
-MOTOR = {"mu-phase", "mu-triplets", "paired-pulse", "phase-search", "recruitment", "threshold"}
+MOTOR = {"mu-phase", "mu-plasticity", "mu-triplets"}
+MOTOR |= {"paired-pulse", "phase-search", "recruitment", "threshold"}
 
 
 def events_file(name, folder):

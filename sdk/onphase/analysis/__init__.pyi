@@ -25,10 +25,7 @@ from ._ica_coherence.method import ica_coherence
 from ._inputs import Session
 from ._itpc.coherence import EDGE_S as EDGE_S
 from ._itpc.method import itpc
-from ._itpc.method import measure_person as measure_person
 from ._itpc.session import ItpcSettings as ItpcSettings
-from ._itpc.session import Prepared as Prepared
-from ._itpc.session import prepare as prepare
 from ._mep.method import mep
 from ._mep.sizes import curve_uv as curve_uv
 from ._methods import METHODS as METHODS
@@ -67,3 +64,7 @@ __all__ = [
     "welch_coherence",
     "wpli",
 ]
+from ._mep.group import contrast_title as contrast_title
+from ._mep.group import group_contrasts as group_contrasts
+from ._mep.group import main_contrasts as main_contrasts
+from ._mep.session import MepAnalysisSettings as MepAnalysisSettings

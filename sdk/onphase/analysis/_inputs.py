@@ -60,6 +60,8 @@ class Session:
     """Its line in the table of sessions, with any further columns."""
     _notes: tuple[str, ...] = field(default=(), repr=False, compare=False)
     """What its study has to say of it."""
+    _part_of: str = field(default="", repr=False, compare=False)
+    """If a session was given in several runs, the name of the first."""
     _is_person_from_run: bool = field(default=False, repr=False, compare=False)
     """Whether nobody labelled it, so that `person` is the one whom its run names."""
 
@@ -134,7 +136,7 @@ class Session:
     def labels(self) -> dict[str, Any]:
         """The first columns of each of its rows in a result."""
         labels = {"person": self.person, "day": self.day, "group": self.group}
-        return {"session": self.name, **labels, "condition": self.condition}
+        return {"session": self._part_of or self.name, **labels, "condition": self.condition}
 
 
 @contextlib.contextmanager
@@ -193,6 +195,7 @@ def _from_result(result: Result) -> Session:
         name=f"{result.person}/{path.name}",
         _row=Row(path, 0, {"preferred_phase_deg": target}),
         _notes=result.notes,
+        _part_of=f"{result.person}/{result.first.path.name}" if result.first else "",
     )
 
 

@@ -14,6 +14,7 @@ from onphase._core.arrays import Floats
 from onphase._core.errors import InputError
 from onphase._core.settings import split_commas
 from onphase.analysis._artifacts import artifact_onsets, find_artifacts, match, nearest_of
+from onphase.analysis._blocks import labels_of_unlike_blocks
 from onphase.analysis._inputs import Session
 from onphase.recording import CONDITION, TARGET, Recording, Run, condition_markers, own_label
 
@@ -179,12 +180,14 @@ def _from_markers(recording: Recording, labels: Sequence[str]) -> Pulses:
 def _from_events(run: Run) -> Pulses:
     events = [each for each in run.events if each.delivered and each.onset is not None]
     events.sort(key=lambda each: each.onset or 0.0)
+    blocks = labels_of_unlike_blocks(run)
+    names = [" ".join(filter(None, (blocks.get(each.block), each.condition))) for each in events]
     return Pulses(
         np.array([each.onset for each in events], float),
         np.array([each.trial_type for each in events], str),
         np.array([each.train for each in events], np.int64),
         np.array([each.target_phase_deg for each in events], float),
-        np.array([each.condition or "" for each in events], str),
+        np.array(names, str),
         _FROM_EVENTS,
     )
 

@@ -1,4 +1,3 @@
-from ._analysis.course import course_sections as course_sections
 from ._analysis.folder import describe as describe
 from ._analysis.folder import shown as shown
 from ._analysis.folder import write_analysis

@@ -19,12 +19,14 @@ class Result:
         person: Whose it is.
         arm: The run's own, once the person has been unblinded.
         notes: What the reader of the analysis should know of it.
+        first: If its session was given in several runs, the first of them.
     """
 
     run: StudyRun
     person: str
     arm: str | None
     notes: tuple[str, ...] = ()
+    first: StudyRun | None = None
 
     @property
     def target_phase_deg(self) -> float | None:
@@ -38,7 +40,7 @@ def results_of(study: StudyFolder, step: str | None) -> list[Result]:
 
     Args:
         study: The study.
-        step: `session` gives one run for each session. Another step gives its completed runs, or
+        step: `session` gives the runs of each session. Another step gives its completed runs, or
             the sessions if there are none. None gives every run.
 
     Raises:
@@ -73,17 +75,14 @@ def _sessions_of(person: Person) -> list[Result]:
     results = []
     notes = person.gaps()
     for session in person.sessions:
-        parts = [part for part in session.parts if part.summary]
-        if not parts:
-            continue
-        longest = max(parts, key=lambda part: part.trains)
+        parts = [part for part in session.parts if part.summary and part.summary["trains"]]
         if len(parts) > 1:
-            notes.append(
-                f"Session {session.number} was given in {len(parts)} runs. Only this, the longest, "
-                f"is analysed: {longest.trains} of {sum(part.trains for part in parts)} trains."
-            )
-        elif session.state != "done":
-            notes.append(f"Session {session.number} ended after {longest.trains} trains.")
-        results.append(Result(longest, person.id, _arm_of(person, longest), tuple(notes)))
-        notes = []
+            notes.append(f"Session {session.number} was given in {len(parts)} runs.")
+        if parts and session.state != "done":
+            trains = sum(part.trains for part in parts)
+            notes.append(f"Session {session.number} ended after {trains} trains.")
+        for part in parts:
+            first = parts[0] if len(parts) > 1 else None
+            results.append(Result(part, person.id, _arm_of(person, part), tuple(notes), first))
+            notes = []
     return results

@@ -57,7 +57,8 @@ def course(sessions: list[Session], chosen: CourseSettings, progress: Progress |
     if any(rows is not None for rows in ready):
         raise UsageError("Give either recordings or results of `itpc`, not some of each.")
     # What is wrong with the labels is refused before the long part.
-    labels = [session.labels() | {"region": ""} for session in sessions]
+    firsts = (each for each in sessions if each._part_of in ("", each.name))
+    labels = [session.labels() | {"region": ""} for session in firsts]
     _require_labels(labels)
     _choose_groups(labels, chosen.compare)
     first = itpc(sessions, chosen.itpc.model_dump(), progress=progress)

@@ -157,7 +157,7 @@ def _pooled(
     stimuli = defaultdict(set)
     for event in session.run.events if session.run else ():
         if event.delivered and event.trial_type != "dry":
-            name = event.condition if split == "condition" else None
+            name = (event.block, event.condition) if split == "condition" else None
             stimuli[event.trial_type, name].add((event.site, event.intensity_pct))
     if (count := max(map(len, stimuli.values()), default=1)) > 1:
         notes.append(f"Pulses of {count} different sites or intensities are pooled.")

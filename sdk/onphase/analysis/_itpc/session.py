@@ -26,7 +26,7 @@ from onphase.devices import Samples
 POST_S = 2.5
 _LOW_PASS_HZ = 50.0
 _LONGEST_PRE_S = 186.0
-_FEWEST_TRAINS = 3
+FEWEST_TRAINS = 3
 _AFTERMATH_S = 0.5
 _MOST_RESIDUAL_UV = 20.0
 _FEWEST_FOR_ICA = 4
@@ -137,7 +137,7 @@ def prepare(session: Session, settings: ItpcSettings, progress: Progress | None 
             )
     with_ica = settings.eyes == "ica" and len(good) >= _FEWEST_FOR_ICA
     return Prepared(
-        name=session.name,
+        name=session.labels()["session"],
         channels=eeg.channels,
         reference=reference,
         regions=regions,
@@ -165,7 +165,7 @@ def _by_condition(
     for name in dict.fromkeys(sorted(pulses.conditions.tolist())):
         own = pulses.where(pulses.conditions == name)
         kept = {number: span for number, span in spans.items() if span[1] in own.onsets_s}
-        if len(kept) < _FEWEST_TRAINS:
+        if len(kept) < (1 if session._part_of else FEWEST_TRAINS):
             notes.append(f"The condition '{name}' has only {len(kept)} usable trains: no result.")
             continue
         if len(aims := np.unique(own.targets_deg)) > 1:
@@ -180,9 +180,9 @@ def _by_condition(
             facts=_facts(session, own),
         )
         found.append(trains)
-    if not found:
+    if not (found or session._part_of):
         raise InputError(
-            f"ITPC needs at least {_FEWEST_TRAINS} trains of one condition with unbroken EEG "
+            f"ITPC needs at least {FEWEST_TRAINS} trains of one condition with unbroken EEG "
             "around them, and no condition has that.",
             "To pool the conditions, use --set split=none.",
         )
@@ -233,9 +233,9 @@ def _usable_trains(pulses: Pulses, real_s: Floats, duration_s: float, notes: lis
         until = others[others > last].min(initial=duration_s - 2 / SFREQ)
         if min(first - since, until - last) >= POST_S:
             spans[number] = (float(since), first, last)
-    if len(spans) < _FEWEST_TRAINS:
+    if len(spans) < FEWEST_TRAINS:
         raise InputError(
-            f"ITPC needs at least {_FEWEST_TRAINS} trains with {POST_S} s free before and after, "
+            f"ITPC needs at least {FEWEST_TRAINS} trains with {POST_S} s free before and after, "
             f"and {len(spans)} of the {len(trains)} have that."
         )
     if dropped := len(trains) - len(spans):

@@ -14,6 +14,7 @@ import numpy as np
 
 from onphase._core.arrays import Floats
 from onphase._core.errors import InputError
+from onphase.analysis._blocks import block_labels
 from onphase.analysis._inputs import Session
 from onphase.analysis._montage import positions
 from onphase.analysis._pulses import Pulses, find_pulses, on_time_s, shifted
@@ -43,6 +44,7 @@ class Given:
     condition: str = ""
     target_phase_deg: float | None = None
     intensity_pct: float | None = None
+    block: str | None = None
 
 
 def pulses_of(
@@ -55,7 +57,7 @@ def pulses_of(
     """The pulses in order of time, and notes on how they were found. A run's are its `events`."""
     is_auto = source.lower() == "auto"
     if is_auto and session.run:
-        return _from_events(events, recording, muscles)
+        return _from_events(events, block_labels(session.run), recording, muscles)
     scalp = _with_only_scalp(recording, muscles)
     notes = []
     is_export = any(own_label(each.label) == "pulse" for each in recording.markers)
@@ -83,11 +85,18 @@ def pulses_of(
 
 
 def _from_events(
-    events: Sequence[Event], recording: Recording, muscles: Sequence[int]
+    events: Sequence[Event], blocks: dict[int, str], recording: Recording, muscles: Sequence[int]
 ) -> tuple[list[Given], list[str]]:
     delivered = [each for each in events if each.delivered]
     given = [
-        Given(e.onset, e.trial_type, e.condition or "", e.target_phase_deg, e.intensity_pct)
+        Given(
+            e.onset,
+            e.trial_type,
+            e.condition or "",
+            e.target_phase_deg,
+            e.intensity_pct,
+            blocks[e.block],
+        )
         for e in delivered
         if e.onset is not None
     ]

@@ -31,7 +31,7 @@ class MepAnalysisSettings(MepSettings):
     pulses: str = "auto"
     """`auto`, a marker's label, or a label for each condition."""
     reference: str | None = None
-    """The condition that divides the others: by default `test`, `peak` or the first marker."""
+    """The condition or the arm that divides the others: by default a usual one, such as `sham`."""
     permutations: int = Field(default=2000, ge=99, le=1_000_000)
     seed: int = Field(default=0, ge=0)
 

@@ -116,5 +116,4 @@ def _approach(people: Rows, colours: _Colours) -> Picture:
     return Picture(figure, "The entrainment phase: solid if it came closer.")
 
 
-course_sections = sections
 """The same under the name by which a virtual trial takes it, for the end of its page."""
