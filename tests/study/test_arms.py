@@ -88,7 +88,7 @@ def test_places_go_in_the_order_of_first_sessions_until_none_is_left(copied):
         targets = {event.target_phase_deg for event in run.events}
         assert (targets == {135}) == (arm == "SYNC")
         assert run.summary["accuracy"]["n"] == 3
-    assert "1 had SYNC, and 1 UNSYNC" in study.methods()
+    assert "1 had SYNC and 1 UNSYNC" in study.methods()
 
 
 def test_one_person_is_unblinded_alone_and_it_is_logged(copied, cli):

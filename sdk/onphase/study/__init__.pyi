@@ -31,3 +31,5 @@ from ._values import TYPED as TYPED
 from ._values import checked as checked
 
 __all__ = ["Study", "new_study", "open_study"]
+from ._allocation import is_blinded as is_blinded
+from ._protocols import own_target_deg as own_target_deg

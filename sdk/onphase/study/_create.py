@@ -128,6 +128,9 @@ def _reference(value: Any, study: Path) -> Any:
     """A file's path as the settings hold it: from the study's folder if it is in there."""
     if not isinstance(value, str | Path):
         return value
+    if isinstance(value, str) and ".py:" in value:
+        name, _, part = value.rpartition(":")
+        return f"{_reference(name, study)}:{part}"
     file = Path(value)
     if not (file.is_file() and (file.suffix or isinstance(value, Path))):
         return str(value)

@@ -15,7 +15,7 @@ from onphase.study._person import Person
 from onphase.study._runs import StudyRun
 
 _COLUMNS = {
-    "group": {"Description": "The arm, SYNC or UNSYNC, unless the person is still blinded"},
+    "group": {"Description": "The arm or, in a crossover, the order of arms, once unblinded"},
     "stratum": {"Description": "The stratum within which the person was randomised"},
 }
 

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from onphase.study._allocation import randomisation_of
+from onphase.study._arms import visible_in
 from onphase.study._folder import StudyFolder
 from onphase.study._person import Person
 from onphase.study._runs import StudyRun
@@ -164,6 +165,8 @@ def _describe_trials(runs: Sequence[StudyRun]) -> Iterable[str]:
     for (number, name, timing, rule, *_), own in kinds.items():
         trials = [trial for _, trial in own]
         where = f"In block {number}, " if any(key[0] > 1 for key in kinds) else ""
+        if wait_s := trials[0].get("wait_before_s"):
+            where += f"after a wait of {wait_s:g} s, "
         count = _span(trial["trains"] for trial in trials)
         share = f", shuffled among conditions, of which '{name}' had" if name else " of"
         when = f"timed by the rule '{rule}'" if rule else _TIMINGS[timing]
@@ -240,15 +243,35 @@ def _describe_blinding(
     how = "by a table that was kept apart from the operators"
     if record:
         strata = f", within the strata {_listed(record['strata'], 'and')}" * bool(record["strata"])
-        how = f"one to one, in randomly permuted blocks of {_listed(record['blocks'])}{strata}"
+        how = (
+            f"in equal numbers, in randomly permuted blocks of {_listed(record['blocks'])}{strata}"
+        )
+    settings = study.settings
+    if settings.arms:
+        arms = [
+            f"{name} ({', '.join(f'{key} = {value}' for key, value in own.items()) or 'as above'})"
+            for name, own in study.arm_settings().items()
+        ]
+        yield f"The arms were {_listed(arms, 'and')}."
+    else:
+        yield (
+            "As in Faller et al. 2022, trains began either on the target phase (SYNC) or on a "
+            "random one (UNSYNC)."
+        )
+    if settings.design == "crossover":
+        days = settings.washout_days
+        washout = f", with a washout of at least {days} days" if days else ""
+        yield f"Each person had every arm, in counterbalanced orders{washout}."
     yield (
-        "As in Faller et al. 2022, trains began either on the target phase (SYNC) or on a random "
-        f"one (UNSYNC). People were allocated {how}, and the software hid the arm from its "
-        f"operator in {len(blinded)} of {len(runs)} runs."
+        f"People were allocated {how}, and the software hid the arm from its operator in "
+        f"{len(blinded)} of {len(runs)} runs."
     )
-    arms = Counter(person.arm for person in people)
-    if None not in arms:
-        yield f"{arms['SYNC']} had SYNC, and {arms['UNSYNC']} UNSYNC."
+    if visible := visible_in(study):
+        yield f"It could not hide that the arms differ in {_listed(visible, 'and')}."
+    counts = Counter(person.arm for person in people)
+    if None not in counts:
+        (first, count), *others = sorted(counts.items())
+        yield _listed([f"{count} had {first}", *(f"{n} {arm}" for arm, n in others)], "and") + "."
     early = sum(map(_was_run_after_unblinding, people))
     if early:
         yield f"{early} had further runs after being unblinded."

@@ -44,7 +44,7 @@ class StudyRun:
         number: Its place in the order of the person's runs, or 0 if it was put there by hand.
         step: `rest`, `threshold`, `phase`, `session`, `extra`, or `dry` for a run without `--arm`.
         session: The number of the session that it is, or is a part of.
-        started: When it began.
+        started: When it began, in the time zone in which it was run.
         tally: What it gave.
         head: The person, the seed and the like, from the first record of its log.
         details: What the study recorded with it: what was planned and what was carried over.
@@ -125,7 +125,7 @@ def read_run(path: Path, study_id: str, recount: bool = False, writes: bool = Tr
         details.get("number", 0),
         details.get("step", "extra"),
         details.get("session"),
-        started.astimezone(),
+        started if started.tzinfo else started.astimezone(),
         tally,
         head,
         details,

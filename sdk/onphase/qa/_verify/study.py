@@ -3,10 +3,22 @@
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
-from onphase._core.errors import InputError
+from onphase._core.errors import InputError, SafetyError
 from onphase.qa._verdict import Finding, Verdict
-from onphase.study import Person, StudyFolder
+from onphase.recording import Tally
+from onphase.safety import DoseHistory, Limits
+from onphase.study import Person, StudyFolder, conflicts_of, places_of, read_day
+
+
+class _Day(NamedTuple):
+    """A person's day at the end of one run."""
+
+    pulses: int
+    most: int
+    where: str
+    refusal: str | None
 
 
 class StudyUnderTest:
@@ -39,28 +51,48 @@ class StudyUnderTest:
         """Its sessions, the state of its record, and its largest daily dose."""
         states = Counter(session.state for session in self._sessions)
         yield Finding("Sessions", ", ".join(f"{n} {state}" for state, n in states.items()))
+        places = places_of(self._study)
         for person in self._people:
             name = f"The record of {person.id}"
             for note in person.mix_ups():
                 yield Finding(name, "mixed up", "", "fail", note)
             for note in person.gaps():
                 yield Finding(name, "not whole", "", "inconclusive", note)
+            for note in conflicts_of(person, places):
+                yield Finding(name, "in conflict", "", "inconclusive", note)
         days = [day for person in self._people for day in self._days(person)]
-        pulses, most, where = max(days, key=lambda day: day[0] / day[1])
-        verdict: Verdict = "pass" if pulses <= most else "fail"
-        yield Finding("Most pulses in a day", str(pulses), f"≤ {most}", verdict, where)
+        worst = max(days, key=lambda day: (day.refusal is not None, day.pulses / day.most))
+        verdict: Verdict = "fail" if worst.refusal else "pass"
+        note = f"{worst.where} {worst.refusal or ''}".strip()
+        yield Finding("Most pulses in a day", str(worst.pulses), f"≤ {worst.most}", verdict, note)
 
-    def _days(self, person: Person) -> Iterator[tuple[int, int, str]]:
-        """Each date's pulses, its limit, and a sentence that says whose and when it was."""
-        pulses: Counter[str] = Counter()
-        limits: dict[str, int] = {}
-        for run in person.runs:
-            date = f"{run.started:%Y-%m-%d}"
-            pulses[date] += run.tally.pulses
-            if run.summary:
-                own = run.details.get("max_pulses_per_day")
-                if run.is_adopted:
-                    own = self._study.settings.max_pulses_per_day
-                limits[date] = own or run.summary["config"]["limits"]["max_pulses"]
-        for date, most in limits.items():
-            yield pulses[date], most, f"{person.id} on {date}."
+    def _days(self, person: Person) -> Iterator[_Day]:
+        """For each run, what the supervisor's own account makes of it after the runs before it."""
+        runs = sorted(person.runs, key=lambda run: (run.started, run.number))
+        for at, run in enumerate(runs):
+            if not run.summary:
+                continue
+            own = self._study.settings.model_dump() if run.is_adopted else run.details
+            history = read_day(runs[:at], run.started, person.clock_marks).history(
+                own.get("max_pulses_per_day"), own.get("max_burst_pulses_per_day")
+            )
+            limits = Limits.model_validate(run.summary["config"]["limits"])
+            yield _Day(
+                history.pulses + run.tally.pulses,
+                history.max_pulses or limits.max_pulses,
+                f"{person.id} on {run.started:%Y-%m-%d}.",
+                _refusal(history, run.tally, limits),
+            )
+
+
+def _refusal(history: DoseHistory, tally: Tally, limits: Limits) -> str | None:
+    try:
+        if tally.pulses:
+            history.require_room(tally.pulses, limits)
+        if tally.burst_pulses:
+            short = limits.short_bursts
+            most = max(limits.theta_burst.max_pulses, short.max_pulses if short else 0)
+            history.require_room_for_bursts(tally.burst_pulses, most, tally.had_continuous_bursts)
+    except SafetyError as refusal:
+        return refusal.message
+    return None
