@@ -36,6 +36,7 @@ nav:
       - A first loop: walkthroughs/developer.md
       - A motor session: walkthroughs/motor.md
       - A study: walkthroughs/researcher.md
+      - A crossover: walkthroughs/crossover.md
       - A verdict: walkthroughs/qa.md
       - Your own system: walkthroughs/outside.md
       - Checking hardware: walkthroughs/integrator.md

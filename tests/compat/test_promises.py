@@ -33,7 +33,6 @@ from onphase.safety import Limits
 from onphase.study import StudySettings
 from onphase_sim._simulation import Simulation
 from onphase_sim._sweep.study import Study
-from onphase_sim._trial.design import Design
 from onphase_sim.emulators._catalog import EMULATORS, emulator_class
 from onphase_sim.emulators._subject import SubjectSettings
 
@@ -49,7 +48,6 @@ FILES = (
     Spec,
     CheckSpec,
     Study,
-    Design,
     SubjectSettings,
     StudySettings,
 )

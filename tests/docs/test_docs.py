@@ -17,11 +17,11 @@ from onphase_sim._sweep.study import load_study
 
 ROOT = Path(__file__).parents[2]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
-# tests/study/test_paper.py and tests/emulators/test_outside.py run two, and look at the results.
+# Those that are left out have tests of their own, which look at the results.
 WALKTHROUGHS = sorted(
     page
     for page in ROOT.glob("docs/walkthroughs/*.md")
-    if page.stem not in ("researcher", "outside")
+    if page.stem not in ("researcher", "crossover", "outside")
 )
 REFERENCE = runpy.run_path(str(ROOT / "docs/make_reference.py"))
 FROM_A_REGISTRY = re.compile(r"""pip install ['"]?onphase(?!-\*)""")

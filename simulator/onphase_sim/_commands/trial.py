@@ -10,20 +10,22 @@ from onphase_sim._commands.options import ClusterOption, WorkersOption
 
 
 def command(
-    design: Annotated[
-        Path | None, typer.Argument(help="A TOML file.  [default: 7 + 8 people for 30 days]")
+    study: Annotated[
+        Path | None, typer.Argument(help="A study's folder.  [default: Faller 2022's design]")
+    ] = None,
+    people: Annotated[int, typer.Option(min=2, help="How many each trial has, in all.")] = 15,
+    repeats: Annotated[int, typer.Option(min=1, help="How many trials to simulate.")] = 1,
+    analysis: Annotated[
+        str | None, typer.Option(help="mep or course.  [default: mep, if the sessions have MEPs]")
     ] = None,
     out: Annotated[Path, typer.Option(help="The folder for the results.")] = Path("trial"),
-    repeats: Annotated[
-        int | None, typer.Option(min=1, help="Trials to simulate, for the design's power.")
-    ] = None,
-    seed: Annotated[int | None, typer.Option(min=0, help="Fixes all that is random.")] = None,
+    seed: Annotated[int, typer.Option(min=0, help="Fixes all that is random.")] = 0,
     assignments: SetOption = None,
     cluster: ClusterOption = None,
     workers: WorkersOption = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Simulate a whole study of SYNC against UNSYNC, and analyse it.
+    """Rehearse a study many times on simulated people, and give its power.
 
     The default design has 450 sessions, of several processor seconds each. Run it again to resume.
     """
@@ -33,12 +35,19 @@ def command(
     from onphase.report import describe, shown
     from onphase_sim._trial.run import trial
 
-    settings = parse_assignments(assignments or [])
-    settings |= {k: v for k, v in {"repeats": repeats, "seed": seed}.items() if v is not None}
     try:
         with progress_bar("Treating people") as progress:
             done = trial(
-                design, settings, out=out, cluster=cluster, workers=workers, progress=progress
+                study,
+                parse_assignments(assignments or []),
+                people=people,
+                repeats=repeats,
+                analysis=analysis,
+                seed=seed,
+                out=out,
+                cluster=cluster,
+                workers=workers,
+                progress=progress,
             )
     except KeyboardInterrupt:
         raise DeviceError("The trial was stopped.", "The same command resumes it.") from None

@@ -1,1 +1,1 @@
-"""A whole study, simulated: people, days, the real controller and the real analyses."""
+"""Rehearsing a study many times on simulated people, for its power."""

@@ -1,122 +1,129 @@
-"""One person's course of treatment. Days follow from each other, so this is the unit of work."""
+"""One simulated person's way through a study. It is one case, as sessions follow each other."""
 
+import datetime
 import json
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import onphase
 from onphase._core.seeds import random_stream
-from onphase._core.settings import Table
-from onphase.analysis import ItpcSettings, Prepared, Session, measure_person, prepare
-from onphase.devices import InputError, NoRhythmError
-from onphase.recording import Run
-from onphase_sim._body.person import Person
+from onphase._core.settings import Table, flatten_table
+from onphase.devices import InputError, NoRhythmError, SafetyError, ScriptedOperator
+from onphase.recording import Run, write_table
+from onphase.study import StudyFolder, open_study, orders_of, own_target_deg, protocols_of
 from onphase_sim._sweep.engine import Case
-from onphase_sim._trial.design import PROTOCOLS
-from onphase_sim._trial.study import KeptCourse
+from onphase_sim._trial.methods import METHODS
+from onphase_sim._trial.template import ARMS_FILE, unpack_study
 
 _MOST_SCREENED = 20
-_PERSON = "rig.simulation.person"
-_TARGET = "blocks.target_phase_deg"
+_FIRST_DAY = datetime.date(2024, 1, 1)
+_USUAL_WASHOUT_DAYS = 7
 
 
-def treat_person(folder: Path, shared: Mapping[str, Any], case: Case) -> dict[str, Any]:
-    """Recruit someone, treat them every day, and give each session's ITPC.
+def treat_person(shared: Mapping[str, Any], case: Case) -> dict[str, Any]:
+    """Recruit someone, run the study on them, and give their rows for the group's analysis.
 
-    Args:
-        folder: The trial's folder. It is used only if the case names a study.
-        shared: What `make_cases` gave for all cases.
-        case: The person, their group and their repeat.
+    Whoever is refused at a step or at their first session is replaced, as a lab would do.
     """
-    random = random_stream(shared["seed"], f"trial {case['repeat']} {case['person']}")
-    for _ in range(_MOST_SCREENED):
-        number, *seeds = random.integers(2**31, size=1 + shared["days"]).tolist()
-        try:
-            return _Course(folder, shared, case, number).treat(seeds)
-        except NoRhythmError:
-            continue
-    raise InputError(f"None of {_MOST_SCREENED} simulated people had a rhythm on their first day.")
+    random = random_stream(shared["seed"], f"trial {case['repeat']} {case['number']}")
+    for screened_out in range(_MOST_SCREENED):
+        with tempfile.TemporaryDirectory() as scratch:
+            folder = Path(scratch, "study")
+            unpack_study(shared["files"], folder)
+            course = _Course(folder, case["number"], random)
+            try:
+                course.follow()
+            except (NoRhythmError, SafetyError) as refusal:
+                why = str(refusal)
+                continue
+            rows = METHODS[shared["analysis"]].of_person(folder, shared["settings"])
+            rows = [row | course.truths.get(row["day"], {}) for row in rows]
+            return {"rows": rows, "missed": course.missed, "screened_out": screened_out}
+    raise InputError(f"None of {_MOST_SCREENED} simulated people could begin. The last: {why}")
 
 
 class _Course:
-    """The sessions of the person with this number in the population."""
+    """The runs of one person, who is drawn from the population, in a study of their own."""
 
-    def __init__(self, folder: Path, shared: Mapping[str, Any], case: Case, number: int) -> None:
-        self._case = case
-        self._number = number
-        self._analysis = ItpcSettings.model_validate(shared["itpc"])
-        self._plasticity = shared["plasticity"]
-        settings: Table = {f"{_PERSON}.id": number, **shared["run"]}
-        # The paper measures the preferred phase in a scanner. Here it is simply known.
-        self._preferred_deg = settings.get(
-            f"{_PERSON}.response.preferred_phase_deg",
-            Person(id=settings[f"{_PERSON}.id"]).response.preferred_phase_deg,
-        )
-        self._settings = {_TARGET: self._preferred_deg, **settings}
-        self._kept = None
-        if "study" in case:
-            own = {f"{_PERSON}.id": settings[f"{_PERSON}.id"]}
-            self._kept = KeptCourse(folder, case["person"], self._settings[_TARGET], own)
-        self._prepared: list[Prepared] = []
-        self._truths: list[dict[str, Any]] = []
-        self._missed: list[dict[str, Any]] = []
+    def __init__(self, folder: Path, number: int, random: np.random.Generator) -> None:
+        self._folder = StudyFolder(folder)
+        self._study = open_study(folder)
+        self._name = f"P{number:02}"
+        self._random = random
+        self._id = int(random.integers(2**31))
+        self._date = _FIRST_DAY
+        self._plasticity: Table = {}
+        self._arms = folder.parent / ARMS_FILE
+        self.truths: dict[int, Table] = {}
+        """For each session, what only the simulator knows."""
+        self.missed: list[Table] = []
+        if self._folder.settings.allocation:
+            self._allocate(number)
 
-    def treat(self, seeds: list[int]) -> dict[str, Any]:
-        blinded = []
-        for day, seed in enumerate(seeds, 1):
-            level = self._plasticity["level"]
-            with tempfile.TemporaryDirectory() as scratch:
-                run = self._give_session(day, seed, Path(scratch, "run"))
-                if run and self._kept:
-                    blinded.append((run.path, day, level))
-                elif run:
-                    self._prepare(run, day, level)
-        if self._kept and blinded:
-            self._kept.unblind()
-        for path, day, level in blinded:
-            self._prepare(onphase.open_run(path), day, level)
-        measured = zip(measure_person(self._prepared, self._analysis), self._truths, strict=True)
-        rows = [row | truth for each, truth in measured for row in each.itpc]
-        return {"rows": rows, "missed": self._missed}
+    def _allocate(self, number: int) -> None:
+        """The orders of arms take turns, so that they are balanced."""
+        settings = self._folder.settings
+        orders = orders_of(settings)
+        line = {"person": self._name, "arm": "/".join(orders[(number - 1) % len(orders)])}
+        if not (settings.arms or settings.steps.phase):
+            line["target_phase_deg"] = str(own_target_deg(protocols_of(self._folder)["sync"]))
+        write_table(self._arms, [line])
 
-    def _give_session(self, day: int, seed: int, scratch: Path) -> Run | None:
-        """The day's run, or None if the session was missed."""
-        today = {f"{_PERSON}.plasticity": self._plasticity}
+    def follow(self) -> None:
+        """Give the steps and the sessions, a day apart, and unblind."""
+        settings = self._folder.settings
+        own = {"simulation.person.id": self._id}
+        self._study.add(self._name, settings=own, date=self._date)
+        for step in settings.steps.model_dump(exclude_none=True):
+            self._run()
+            if self._study.status(date=self._date)["people"][self._name]["next_step"] == step:
+                raise SafetyError(f"The step {step} found nothing.")
+        for session in range(1, (settings.sessions or 1) + 1):
+            is_new_arm = settings.period_of(session) != settings.period_of(max(1, session - 1))
+            days = (settings.washout_days or _USUAL_WASHOUT_DAYS) if is_new_arm else 1
+            self._date += datetime.timedelta(days)
+            self._give(session)
+        if settings.allocation:
+            onphase.unblind_study(self._folder.path, self._arms, why="The trial is over.")
+        for run in self._folder.person(self._name).runs:
+            if run.session in self.truths and (accuracy := run.summary.get("accuracy")):
+                self.truths[run.session]["mean_abs_error_deg"] = accuracy["mean_abs_error_deg"]
+
+    def _give(self, session: int) -> None:
         try:
-            if self._kept:
-                run = self._kept.run(day, seed, today)
-            else:
-                protocol = PROTOCOLS[self._case["group"]]
-                settings = {**self._settings, **today}
-                run = onphase.run(protocol, out=scratch, seed=seed, settings=settings, report=False)
-        except NoRhythmError:
-            if day == 1:
+            run = self._run()
+        except NoRhythmError as refusal:
+            if session == 1:
                 raise
-            self._miss(day, "No rhythm was found.")
-            return None
+            self._miss(session, refusal.message)
+            return
         truth = json.loads((run.path / "truth.json").read_text("utf-8"))
+        self.truths[session] = {
+            "population_id": self._id,
+            "plasticity_level": self._plasticity.get("level", 0.0),
+            "mean_abs_error_deg": None,
+        }
         self._plasticity = truth["next_plasticity"]
         if run.summary["status"] != "completed":
-            self._miss(day, run.summary["reason"])
-            return None
-        return run
+            self._miss(session, run.summary["reason"])
 
-    def _miss(self, day: int, reason: str) -> None:
-        self._missed.append({"day": day, "reason": reason})
-        if self._kept:
-            self._kept.miss(day, reason)
-
-    def _prepare(self, run: Run, day: int, level: float) -> None:
-        person = self._case["person"]
-        session = Session(run, person, day, self._case["group"], name=f"{person} day {day}")
-        self._prepared.append(prepare(session, self._analysis))
-        self._truths.append(
-            {
-                "preferred_phase_deg": self._preferred_deg,
-                "mean_abs_error_deg": (run.summary["accuracy"] or {}).get("mean_abs_error_deg"),
-                "plasticity_level": level,
-                "population_id": self._number,
-            }
+    def _run(self) -> Run:
+        return onphase.run(
+            study=self._folder.path,
+            person=self._name,
+            date=self._date,
+            seed=int(self._random.integers(2**31)),
+            settings=flatten_table({"rig.simulation.person.plasticity": self._plasticity}),
+            operator=ScriptedOperator(),
+            report=False,
         )
+
+    def _miss(self, session: int, why: str) -> None:
+        self.missed.append({"person": self._name, "day": session, "reason": why})
+        sessions = self._folder.person(self._name).sessions
+        if not any(each.number == session and each.state == "done" for each in sessions):
+            self._study.skip(self._name, why, date=self._date)
