@@ -57,9 +57,18 @@ def _filters(data):
     )
 
 
+def _amplitude(model, window):
+    """Of the newest 0.2 s behind its own filter, without the edge."""
+    rate = model.sampling_rate
+    filtered = signal.filtfilt(model.real_time_filter, 1, window)
+    return np.sqrt(2) * filtered[-round(0.24 * rate) : -round(0.04 * rate)].std()
+
+
 class PhastimateOptions(Settings):
-    tune_s: float = 30.0
-    """How much of the calibration its genetic optimiser is given. With 0, it keeps its defaults."""
+    tune_s: float = 20.0
+    """How much of the calibration its genetic optimiser is given. With 0, it is not run."""
+    ar_order: int = 30
+    window_s: float = 0.5
 
 
 class Phastimate(Peer):
@@ -70,8 +79,9 @@ class Phastimate(Peer):
     def __init__(self, data, options):
         from EEGPhasePy.estimators import PHASTIMATE
 
-        self.hz, self.window = data.peak_hz, round(0.5 * data.sfreq)
-        self.model = PHASTIMATE(*_filters(data))
+        self.hz, self.window = data.peak_hz, round(options.window_s * data.sfreq)
+        window_ms = round(1000 * options.window_s)
+        self.model = PHASTIMATE(*_filters(data), window_len=window_ms, ar_order=options.ar_order)
         if options.tune_s:
             random.seed(0)
             np.random.seed(0)  # noqa: NPY002  (its optimiser draws from the global generator)
@@ -86,7 +96,9 @@ class Phastimate(Peer):
         rate = self.model.sampling_rate
         # Its "now" is the sample after the newest.
         now = seen[0][-int(self.model.window_edge / 1000 * rate)]
-        return np.nan_to_num(now) * np.exp(-2j * np.pi * self.hz / rate)
+        # At high orders its forecast often blows up, which must not pass for a large wave.
+        phase = np.angle(np.nan_to_num(now)) - 2 * np.pi * self.hz / rate
+        return _amplitude(self.model, window) * np.exp(1j * phase)
 
 
 class Etp(Peer):
@@ -104,6 +116,4 @@ class Etp(Peer):
     def analytic(self, window):
         # It counts from the sample after the newest.
         to_peak_s = (self.model.predict(window, 0) + 1) / self.rate
-        filtered = signal.filtfilt(self.model.real_time_filter, 1, window)
-        size = np.sqrt(2) * filtered[-round(0.24 * self.rate) : -round(0.04 * self.rate)].std()
-        return size * np.exp(-2j * np.pi * self.hz * to_peak_s)
+        return _amplitude(self.model, window) * np.exp(-2j * np.pi * self.hz * to_peak_s)
