@@ -1,7 +1,8 @@
 """Virtual time: an asyncio event loop whose timers are SimPy events.
 
 Ready callbacks run first, in order. When none is left, the environment steps to the next timer.
-Time is kept in whole nanoseconds, and simultaneous timers fire in the order they were set.
+Time is kept in whole nanoseconds, and simultaneous timers fire in the order they were set. A task
+that sleeps while nothing else is due simply moves time on, as a scan does at every block.
 """
 
 import asyncio
@@ -66,7 +67,7 @@ class _VirtualLoop(_EventLoop):  # type: ignore[misc]
 
     def __init__(self, start_ns: int = 0) -> None:
         self._environment = simpy.Environment(start_ns)
-        # Copies of the environment's time, which is asked for many times in each step.
+        # The time, which `skip` takes ahead of the environment's.
         self.now_ns = start_ns
         self.now = start_ns / _NS_PER_S
         self._no_context = contextvars.Context()
@@ -100,10 +101,22 @@ class _VirtualLoop(_EventLoop):  # type: ignore[misc]
         return call
 
     def _schedule(self, call: _Call, delay_ns: int) -> None:
+        delay_ns += self.now_ns - int(self._environment.now)
         self._environment.timeout(delay_ns, call).callbacks.append(self._make_ready)
 
     def _make_ready(self, event: Any) -> None:
         self._ready.append(event.value)
+
+    def skip(self, delay: float) -> bool:
+        """Move time on by a delay, if nothing else would run until after it."""
+        if self._ready or not 0 < delay < math.inf:
+            return False
+        due_ns = self.now_ns + max(1, round(delay * _NS_PER_S))
+        if due_ns >= self._environment.peek():
+            return False
+        self.now_ns = due_ns
+        self.now = due_ns / _NS_PER_S
+        return True
 
     def alarm(self, schedule: Callable[..., object], when: float) -> asyncio.Future[None]:
         """A future that `call_at` or `call_later` completes: `asyncio.sleep`, but cheaper."""
@@ -255,6 +268,10 @@ class VirtualClock(Clock):
         return result
 
     async def sleep(self, seconds: float) -> None:
+        # A task that has been cancelled learns of that only by waiting.
+        task = asyncio.current_task(self._loop)
+        if task and not task.cancelling() and self._loop.skip(seconds):
+            return
         await self._loop.alarm(self._loop.call_later, seconds)
 
     async def spend(self, modelled_s: float) -> None:

@@ -183,7 +183,7 @@ def test_a_third_party_estimator_gets_its_front_end_made_up_for(monkeypatch):
 def test_a_signal_generator_without_any_noise(name, sfreq, channels):
     phase = 2 * np.pi * 10 * np.arange(22 * sfreq) / sfreq
     eeg = np.outer(20 * np.cos(phase), np.ones(len(channels))).astype(np.float32)
-    settings = {"estimator": name, "weights": {"Fp1": 1}}
+    settings = {"estimator": name, "weights": {"Fp1": 1}, "signal_generator": True}
     made = calibrate(eeg[: 12 * sfreq], sfreq, channels, **settings)
     found = triggers(made.tracker(Targeting(**settings), channels, sfreq), eeg[12 * sfreq :], sfreq)
     assert made.iaf_hz == pytest.approx(10, abs=0.05)

@@ -112,3 +112,21 @@ def test_a_signal_handler_can_reach_the_loop():
 def test_threads_are_refused():
     with pytest.raises(RuntimeError, match="offload"):
         VirtualClock().run(asyncio.to_thread(int))
+
+
+def test_a_task_that_sleeps_alone_still_meets_every_timer_and_its_own_cancellation():
+    clock, heard = VirtualClock(), []
+
+    async def main():
+        loop = asyncio.get_running_loop()
+        for _ in range(6):
+            await clock.sleep(0.5)
+            if clock.now() == 1:
+                loop.call_later(1, lambda: heard.append(("timer", clock.now())))
+            heard.append(clock.now())
+        asyncio.current_task().cancel()
+        with pytest.raises(asyncio.CancelledError):
+            await clock.sleep(0.5)
+
+    clock.run(main())
+    assert heard == [0.5, 1, 1.5, ("timer", 2), 2, 2.5, 3]

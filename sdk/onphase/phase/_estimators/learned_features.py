@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from onphase._core.arrays import Floats
@@ -83,8 +84,9 @@ class Lags:
 
 def apply_rows(rows: Floats, signals: NDArray[np.floating], ends: Indices) -> Floats:
     """The features of the windows that end at some samples: `(ends, rows, signals)`."""
-    offsets = np.arange(1 - rows.shape[1], 1)
-    pieces = np.array_split(ends, -(-len(ends) // 64))
+    size = rows.shape[1]
+    windows = sliding_window_view(signals, size, axis=0)
+    pieces = np.array_split(ends + 1 - size, -(-len(ends) // 64))
     if signals.ndim == 1:
-        return np.concatenate([signals[piece[:, None] + offsets] @ rows.T for piece in pieces])
-    return np.concatenate([rows @ signals[piece[:, None] + offsets] for piece in pieces])
+        return np.concatenate([windows[piece] @ rows.T for piece in pieces])
+    return np.concatenate([rows @ windows.swapaxes(1, 2)[piece] for piece in pieces])

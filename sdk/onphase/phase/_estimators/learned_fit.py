@@ -66,7 +66,15 @@ class _Ridge:
             (gram, moment),
             *((gram - g, moment - m) for g, m in zip(grams, moments, strict=True)),
         ]
-        return [linalg.cho_solve(linalg.cho_factor(left), right) for left, right in pairs]
+        # It is symmetric, and its transpose is in the order that LAPACK takes without a copy.
+        return [
+            linalg.cho_solve(
+                linalg.cho_factor(left.T, lower=True, overwrite_a=True, check_finite=False),
+                right,
+                check_finite=False,
+            )
+            for left, right in pairs
+        ]
 
     def grams(self) -> list[Floats]:
         return [self.features[f].T @ self.features[f] * self.seconds_each for f in self.folds]
