@@ -183,14 +183,22 @@ def spectral_events(draw):
 
 
 def ica_coherence(draw):
-    """Each person's sources are shifted against each other, so that only leakage is left."""
+    """Each person's sources are shifted against each other, so that only leakage is left.
+
+    Each is also slowed by another percent. Some recordings hold a machine's tone near 5 Hz, which
+    a shift alone would turn into a true lagged coupling.
+    """
     people = draw.people
 
     def uncoupled(count):
         found = []
         for eeg in people(count):
             axes = np.linalg.svd(eeg - eeg.mean(axis=0), full_matrices=False)[2]
-            sources = [np.roll(each, 9 * RATE * n) for n, each in enumerate((eeg @ axes.T).T)]
+            at = np.arange(len(eeg))
+            sources = [
+                np.interp(at * (1 - n / 100), at, np.roll(each, 9 * RATE * n))
+                for n, each in enumerate((eeg @ axes.T).T)
+            ]
             found.append(np.transpose(sources) @ axes)
         return found
 
