@@ -125,6 +125,15 @@ def test_a_fault_in_a_picture_is_told_and_leaves_the_controls():
     assert state["request"]["text"] == "Go on?"
 
 
+@pytest.mark.slow
+def test_only_what_the_rig_calls_eeg_has_a_quality(tmp_path):
+    protocol = small.protocol(pulses=1, pause_s=2, trains=1)
+    settings = {"rig.channels.Fp1.kind": "eog"}
+    view, records, _ = viewed(protocol, tmp_path / "run", rig=rig_table(), settings=settings)
+    (started,) = [record for record in records if isinstance(record, Started)]
+    assert {*started.channels} - {*view.scope.topics["quality"]["channels"]} == {"Fp1"}
+
+
 def test_an_offset_is_no_fault_and_a_rail_is():
     rows = np.random.default_rng(0).normal(0, 5, (1000, 4)) + 20_000
     rows[400:, 1] = 30_000

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from onphase._core.channels import kind_by_name
 from onphase.console._quality import judge_channels, spectrum_of
 from onphase.console._recent import Recent, rounded, weighted
 from onphase.console._responses import AFTER_S, Responses
@@ -31,15 +30,8 @@ class Scope:
         details = started.details
         self.blinded = bool(details["blinding"])
         self._channels = started.channels
-        kinds = [kind_by_name(name) for name in started.channels]
-        self._muscles = [
-            at
-            for at, name in enumerate(started.channels)
-            if kinds[at] == "emg" or name in (details.get("muscles") or ())
-        ]
-        self._eeg = [
-            at for at, kind in enumerate(kinds) if kind == "eeg" and at not in self._muscles
-        ]
+        self._muscles = [at for at, kind in enumerate(started.kinds) if kind == "emg"]
+        self._eeg = [at for at, kind in enumerate(started.kinds) if kind == "eeg"]
         self._band_hz = tuple(details["target"]["band_hz"])
         self._follow(details["target"]["weights"])
         self._recent = Recent(started.sfreq, len(started.channels), _SCREEN_HZ)

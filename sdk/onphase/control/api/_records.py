@@ -27,6 +27,8 @@ class Started:
     """Whether the run will arm and fire. If not, every trigger is dry."""
     details: dict[str, Any]
     """What is being run, with the keys that `summary.json` will have for it."""
+    kinds: tuple[str, ...] = ()
+    """Each channel's kind, such as `eeg` or `emg`, as the rig has it."""
 
 
 @dataclass(frozen=True)

@@ -139,7 +139,9 @@ class _Execution:
         recorder = Recorder(folder, info, threaded=rig.clock.realtime)
         try:
             head = describe_run(plan, rig, clearance.weights)
-            started = Started(folder, info.channels, info.sfreq, clearance.live, dict(head))
+            started = Started(
+                folder, info.channels, info.sfreq, clearance.live, dict(head), info.channel_kinds
+            )
             self._journal.begin(recorder, head, started)
             if plan.facts.history:
                 recorder.drain()
