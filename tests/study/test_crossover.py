@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from docs.test_docs import ROOT, blocks, command_lines
+from support.manual import ROOT, blocks, command_lines
 
 
 def rows_of(path):

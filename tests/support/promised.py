@@ -12,7 +12,7 @@ from onphase.analysis import Analysis
 from onphase.report import describe
 
 LISTS = Path(__file__).parents[1] / "compat/outputs"
-# These hold settings, which public.txt lists, or keys that come from the data.
+# These hold settings, or keys that come from the data.
 _OPAQUE = {"config", "settings", "rig", "value", "holds", "outcomes", "flagged", "unscored"}
 _OPAQUE |= {"digests", "weights", "options", "simulation", "person", "refused", "comparisons"}
 _BY_NAME = {"accuracy_by_condition", "conditions", "estimators", "people"}
