@@ -90,14 +90,15 @@ def _class(name: str, kind: type) -> Iterator[str]:
         yield _prose(parsed)
         yield from _outcomes(parsed)
     fields = [each for each in members(kind) if not method(kind, each)]
-    yield _items((f"`{each}`", _field(kind, each)) for each in fields)
+    yield _items((f"`{each}`", field_text(kind, each)) for each in fields)
     for member in members(kind):
         if function := method(kind, member):
             yield f"### `{name}.{member}`"
             yield from _function(member, function, inspect.getdoc(getattr(kind, member)))
 
 
-def _field(kind: type, name: str) -> str | None:
+def field_text(kind: type, name: str) -> str | None:
+    """What the source says of a field or a property."""
     value = inspect.getattr_static(kind, name, None)
     for base in (each for each in kind.__mro__ if each.__module__.startswith("onphase")):
         definition = _definition(base)

@@ -1,4 +1,4 @@
-"""Write the pages of the commands and the API from the code: `python docs/make_reference.py`.
+"""Write the manual's reference pages from the code: `python docs/make_reference.py`.
 
 It then lists what the API's pages leave unexplained, which a test forbids.
 """
@@ -18,6 +18,7 @@ sys.path.insert(0, str(Path(__file__).parent))
 
 from api_pages import NOTICE, UNEXPLAINED, index_page, package_page
 from api_surface import PACKAGES
+from settings_page import settings_page
 
 
 def commands(group: Any = None, prefix: str = "onphase") -> Iterator[tuple[str, Any]]:
@@ -66,7 +67,7 @@ def unexplained(page: str) -> Iterator[str]:
             yield f"{heading} {line.partition(':')[0].lstrip('- ')}"
 
 
-PAGES = {"commands.md": commands_page, "api.md": index_page}
+PAGES = {"commands.md": commands_page, "api.md": index_page, "simulator-settings.md": settings_page}
 PAGES |= {f"api/{name}.md": functools.partial(package_page, name) for name in PACKAGES}
 
 if __name__ == "__main__":

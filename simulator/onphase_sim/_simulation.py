@@ -17,18 +17,29 @@ class Artifacts(Settings):
     """What a pulse does to the recording. Sizes are those under the coil at 60 % output."""
 
     enabled: bool = True
+    """False also removes the amplifier's overload."""
     pulse_uv: float = Field(default=1.2e6, ge=0)
-    """The induced voltage at the amplifier's input, before its filter."""
+    """The induced voltage at the amplifier's input, before its filter.
+
+    It gives the phantom's 0.1 to 0.2 V.
+    """
     pulse_shape: Literal["biphasic", "monophasic"] = "biphasic"
+    """Or "monophasic". Both have the published 0.2 to 0.4 ms."""
     decay_uv: float = Field(default=1500.0, ge=0)
+    """The start of the electrodes' decay."""
     decay: Literal["power-law", "double-exponential"] = "power-law"
+    """Of order 2, after Freche et al. 2018; or "double-exponential"."""
     decay_s: float = Field(default=0.004, ge=0.0005, le=0.05)
     """The power law's time scale, or the faster time constant. The slower is ten times that."""
     muscle_uv: float = Field(default=600.0, ge=0)
-    """With the coil over the temporal muscle. Near the midline there is almost none."""
+    """With the coil over the temporal muscle.
+
+    Near the midline there is almost none. 10 to 1000 µV are published.
+    """
     recharge_uv: float = Field(default=40.0, ge=0)
+    """The spike of the stimulator's recharge."""
     recharge_delay_s: float | None = Field(default=None, ge=0.001, le=12)
-    """If not set, it grows with the intensity."""
+    """When it comes: by default after 20 ms, and 0.5 ms more for each % of output."""
     reach_deg: float = Field(default=25.0, gt=0, le=180)
     """The angle from the coil at which artifacts have half their size."""
     sham_share: float = Field(default=0.1, ge=0, le=1)
@@ -56,8 +67,11 @@ class Electrodes(Settings):
     """What the cap and the room add."""
 
     room: Literal["good", "poor"] = "good"
-    """A poor room has other defaults: much hum, large offsets and a steady drift."""
+    """The choice "poor" has the defaults of an unfiltered OpenBCI recording: 150 µV of hum at 49.93
+    Hz, offsets of 30 mV, and a creep of 4 mV a minute.
+    """
     mains_hz: float = Field(default=50.0, ge=10, le=400)
+    """The hum's frequency."""
     mains_uv: float = Field(default=2.0, ge=0)
     """The RMS of the hum over channels."""
     mains_harmonic: float = Field(default=0.0, ge=0, le=1)
@@ -71,6 +85,7 @@ class Electrodes(Settings):
     offset_uv: float = Field(default=5000.0, ge=0)
     """The standard deviation of the electrodes' DC offsets."""
     bad: tuple[BadChannel, ...] = ()
+    """Tables of `channel` and `kind`: "noisy", "flat" or "hum"."""
 
     @model_validator(mode="before")
     @classmethod
@@ -85,7 +100,9 @@ class HeadMotion(Settings):
     drift_mm: float = Field(default=0.55, ge=0)
     """The standard deviation along each axis of a wander that takes about a minute."""
     jerks_per_min: float = Field(default=0.45, ge=0, le=60)
+    """How often it moves suddenly."""
     jerk_mm: float = Field(default=3.4, ge=0)
+    """How far."""
     correction_s: float = Field(default=3.0, gt=0)
     """The time constant with which the operator brings the coil back after a jerk."""
 
@@ -172,6 +189,7 @@ class Simulation(Settings):
     electrodes: Electrodes = Electrodes()
     motion: HeadMotion = HeadMotion()
     faults: tuple[Fault, ...] = ()
+    """The timetable of faults, which the simulator's page describes."""
 
     @model_validator(mode="after")
     def _one_subject(self) -> Self:

@@ -2,13 +2,7 @@ import re
 import tomllib
 from pathlib import Path
 
-import pydantic
-import pytest
-
 from onphase.devices import load_rig
-from onphase_sim._body import sources
-from onphase_sim._hardware import settings
-from onphase_sim._simulation import Simulation
 from onphase_sim._world import World
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -29,26 +23,3 @@ def test_the_python_of_the_guide_runs():
     names = {}
     exec(examples("python")[0], names)
     assert len(names["phases"]) == 10
-
-
-def keys(model):
-    for name, field in model.model_fields.items():
-        yield name
-        if isinstance(field.annotation, type) and issubclass(field.annotation, pydantic.BaseModel):
-            yield from keys(field.annotation)
-
-
-@pytest.mark.parametrize(
-    "model",
-    [
-        Simulation,
-        settings.AmplifierSettings,
-        settings.StimulatorSettings,
-        settings.TriggerSettings,
-        sources.Network,
-        sources.Nested,
-    ],
-)
-def test_every_setting_is_documented(model):
-    page = (DOCS / "simulator-settings.md").read_text("utf-8")
-    assert not [key for key in keys(model) if not re.search(rf"[`. ]{key}[`. \]]", page)]

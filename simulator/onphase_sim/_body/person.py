@@ -20,13 +20,16 @@ class Rhythm(Settings):
     """A pair of noisy oscillators, one in each hemisphere."""
 
     amplitude_uv: float = Field(ge=0)
-    """Each one's RMS on the scalp above it."""
+    """Each one's RMS on the scalp above it. Measured at rest."""
     offset_hz: float = Field(default=0.0, ge=-8, le=8)
-    """Its frequency, less the person's `alpha_hz`."""
+    """Its frequency, less the person's `alpha_hz`. Measured at rest."""
     damping_per_s: float = Field(default=5.0, ge=0.2, le=30)
-    """How fast it forgets its phase between bursts. The peak widens with it."""
+    """How fast it forgets its phase between bursts. The peak widens with it. Measured at rest."""
     waxing: float = Field(default=0.8, ge=0, le=4)
-    """How far its excitability wanders. It sustains itself while that is over 1."""
+    """How far its excitability wanders.
+
+    It sustains itself while that is over 1. Measured at rest.
+    """
     wander_hz: float = Field(default=0.3, ge=0, le=3)
     """The standard deviation of its frequency."""
     harmonic: float = Field(default=0.1, ge=0, le=1)
@@ -34,15 +37,24 @@ class Rhythm(Settings):
 
 
 class FrontalAlpha(Rhythm):
+    """The alpha rhythm under F3 and F4: a noisy oscillator in each hemisphere."""
+
     amplitude_uv: float = Field(default=3.5, ge=0)
     offset_hz: float = Field(default=-0.2, ge=-8, le=8)
 
 
 class OccipitalAlpha(Rhythm):
+    """The alpha rhythm under PO3 and PO4.
+
+    Its other keys are those of `frontal`, with an offset of 0.
+    """
+
     amplitude_uv: float = Field(default=9.0, ge=0)
 
 
 class Mu(Rhythm):
+    """The sensorimotor rhythm under C3 and C4. Its other keys are those of `frontal`."""
+
     amplitude_uv: float = Field(default=3.0, ge=0)
     offset_hz: float = Field(default=0.5, ge=-8, le=8)
     harmonic: float = Field(default=0.25, ge=0, le=1)
@@ -52,14 +64,18 @@ class Background(Settings):
     """The 1/f activity of the whole cortex."""
 
     level_uv2_per_hz: float = Field(default=0.8, ge=0)
-    """At 10 Hz, at one electrode, against a reference at infinity."""
+    """At 10 Hz, at one electrode, against a reference at infinity. Measured at rest."""
     exponent: float = Field(default=1.5, ge=0, le=4)
+    """The slope of the 1/f line. Measured at rest."""
     knee_hz: float = Field(default=0.7, ge=0.1, le=20)
     """Below this the spectrum is flat."""
     spread_deg: float = Field(default=8.0, ge=0, le=60)
     """The width of a patch of cortex that acts as one."""
     waxing: float = Field(default=0.25, ge=0, le=1.5)
-    """The standard deviation of the logarithm of its amplitude, which wanders over seconds."""
+    """The standard deviation of the logarithm of its amplitude, which wanders over seconds.
+
+    Measured at rest.
+    """
 
 
 class Beta(Settings):
@@ -68,7 +84,9 @@ class Beta(Settings):
     rate_hz: float = Field(default=1.0, ge=0, le=10)
     """Events a second at each of four sites."""
     amplitude_uv: float = Field(default=7.0, ge=0)
+    """An event's size. Measured at rest."""
     frequency_hz: float = Field(default=20.0, ge=13, le=35)
+    """Its frequency. Measured at rest."""
     duration_s: float = Field(default=0.13, ge=0.03, le=0.5)
     """The envelope's full width at half its height."""
 
@@ -77,7 +95,9 @@ class Peak(Settings):
     """One Gaussian wave of an evoked potential."""
 
     name: str
+    """Such as N100."""
     latency_s: float = Field(ge=0.008, le=0.5)
+    """From the pulse to its top."""
     amplitude_uv: float
     """On the scalp above its source, at the motor threshold."""
     width_s: float = Field(gt=0, le=0.1)
@@ -113,7 +133,12 @@ class Response(Settings):
     echo_s: float = Field(default=0.6, gt=0.01, le=10)
     """The time constant with which that ringing fades."""
     peaks: tuple[Peak, ...] = _PEAKS
+    """The evoked potential.
+
+    Its latencies are published, and from N100 on its sizes follow a real average.
+    """
     evoked_gain: float = Field(default=1.0, ge=0)
+    """Scales the peaks."""
     recovery_s: float = Field(default=0.3, ge=0, le=10)
     """The time constant with which the evoked potential and the click's recover after a pulse.
 
@@ -128,20 +153,35 @@ class Response(Settings):
 
 
 class Motor(Settings):
-    """The hand muscles, for an amplifier that has `muscles`."""
+    """The hand muscles, for an amplifier that has `muscles`.
+
+    A response's size and variability follow Goetz et al. 2019 (doi:10.1109/TNSRE.2019.2926543),
+    scaled to the person's threshold, and its waveform real sweeps of FDI. The rest is our choice: a
+    contraction lowers the threshold, each further muscle has a higher one, and the drive falls away
+    from C3. An earlier pulse scales a response by 0.4 at 1 to 4 ms and 1.4 at 10 to 15 ms, and a
+    strong one by 0.25 at 50 to 150 ms.
+    """
 
     latency_s: float = Field(default=0.023, ge=0.01, le=0.045)
+    """The response's start, after the real sweeps."""
     phase_depth: float = Field(default=0.1, ge=0, le=2)
-    """The natural logarithm of a response's size varies by this much either way with the phase."""
+    """The natural logarithm of a response's size varies by this much either way with the phase.
+
+    70 % of numbered people have 0.
+    """
     preferred_phase_deg: float = 180.0
     """The phase of the oscillator under the coil at which the response is largest."""
     power_exponent: float = Field(default=0.1, ge=-2, le=2)
-    """The size goes with this power of that oscillator's amplitude."""
+    """The size goes with this power of that oscillator's amplitude.
+
+    70 % of numbered people have 0.
+    """
     spells_per_min: float = Field(default=1.0, ge=0, le=120)
+    """How often the muscle tenses."""
     spell_uv: float = Field(default=30.0, ge=0)
     """The RMS of a spell of tension, which lasts 0.5 to 2 s."""
     contraction_uv: float = Field(default=0.0, ge=0)
-    """The RMS of a contraction that is held throughout."""
+    """The RMS of a contraction that is held throughout. 20 suits an active threshold."""
     noise_spread: Literal["variance", "sd"] = "variance"
     """How the published spread of people's variability is read. With `sd` all are nearly alike."""
 
@@ -181,16 +221,27 @@ class Plasticity(Settings):
 
 
 class Person(Settings):
-    """A simulated person. With an `id`, traits that are not given come from the population."""
+    """A simulated person. With an `id`, traits that are not given come from the population.
+
+    Amplitudes are on the scalp right above the source, against a reference at infinity.
+    """
 
     id: int | None = Field(default=None, ge=0)
-    """Their number in the simulated population. Without one, they are the typical person."""
+    """Their number in the simulated population.
+
+    Without one, they are the typical person. 4 % of them have no alpha, as 2 to 5 % of people do.
+    """
     alpha_hz: float = Field(default=10.2, ge=4, le=20)
-    """The frequency of their occipital alpha, from which the other rhythms are offset."""
+    """The frequency of their occipital alpha, from which the other rhythms are offset.
+
+    Measured at rest.
+    """
     alpha_strength: float = Field(default=1.0, ge=0)
     """Scales all three rhythms. 0 is a person with none."""
     eyes: Literal["closed", "open"] = "closed"
-    """Open eyes weaken frontal and occipital alpha, and by default blink more and glance about."""
+    """The choice "open" leaves 70 % of frontal and 45 % of occipital alpha, as measured, and by
+    default doubles the blinks and adds glances.
+    """
     frontal: FrontalAlpha = FrontalAlpha()
     """The alpha rhythm under F3 and F4."""
     occipital: OccipitalAlpha = OccipitalAlpha()
@@ -206,7 +257,7 @@ class Person(Settings):
     blinks_per_min: float = Field(default=_BLINKS_PER_MIN, ge=0, le=120)
     """How often they blink."""
     blink_uv: float = Field(default=120.0, ge=0)
-    """A usual blink's size at Fp1."""
+    """A usual blink's size at Fp1. Measured from Mumtaz 2016."""
     glances_per_min: float = Field(default=0.0, ge=0, le=120)
     """How often they glance. A glance is a saccade, and another one back."""
     glance_uv: float = Field(default=30.0, ge=0)

@@ -36,8 +36,11 @@ class Network(Settings):
 
     kind: Literal["network"] = "network"
     sites: tuple[Electrode, ...] = Field(min_length=1)
+    """The electrodes under which it lies."""
     frequency_hz: float = Field(ge=1, le=200)
+    """The band's middle."""
     bandwidth_hz: float = Field(default=2.0, ge=0.25)
+    """Its width at half its height."""
     amplitude_uv: float = Field(ge=0)
     """The RMS on the scalp above each site."""
     coherence: float = Field(default=1.0, ge=0, le=1)
@@ -45,6 +48,7 @@ class Network(Settings):
     lags_deg: tuple[float, ...] = ()
     """How far each site lags the common signal."""
     spread_deg: float = Field(default=8.0, ge=0, le=60)
+    """The width of each patch of cortex."""
 
     @model_validator(mode="after")
     def _one_lag_each(self) -> Self:
@@ -72,14 +76,21 @@ class Nested(Settings):
 
     kind: Literal["nested"] = "nested"
     site: Electrode
+    """The electrode under which it lies."""
     slow_hz: float = Field(default=6.0, ge=1, le=40)
+    """The slow rhythm's frequency."""
     slow_uv: float = Field(default=6.0, ge=0)
+    """Its RMS."""
     fast_hz: float = Field(default=40.0, ge=8, le=200)
+    """The fast rhythm's frequency."""
     fast_uv: float = Field(default=2.0, ge=0)
+    """Its RMS."""
     depth: float = Field(default=0.8, ge=0, le=1)
+    """The share by which that varies with the slow phase."""
     phase_deg: float = 180.0
     """The slow phase at which the fast rhythm is largest."""
     spread_deg: float = Field(default=8.0, ge=0, le=60)
+    """The width of the patch of cortex."""
 
     def frames(self, head: Head, rate: int, random: np.random.Generator) -> Iterator[Signal]:
         """Consecutive frames at the channels."""

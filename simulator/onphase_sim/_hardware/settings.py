@@ -16,7 +16,11 @@ _RINGING_TIME_CONSTANTS = 6.5  # from about 30 mV down to 50 µV
 
 
 class AmplifierSettings(Settings):
-    """The simulated amplifier and its link to the host."""
+    """The simulated amplifier and its link to the host.
+
+    `sim-10k` has the rate, block and recovery of Faller 2022. `sim-slow` has a transport delay and
+    a drift that users report of real rigs.
+    """
 
     channels: tuple[str, ...] | None = Field(default=None, min_length=1, max_length=512)
     """Names, or the size of a standard cap. By default 32, or those of a recording underneath."""
@@ -27,21 +31,30 @@ class AmplifierSettings(Settings):
     reference: tuple[str, ...] | Literal["average"] = ("FCz",)
     """One electrode, several that are linked, "average", or "none" for infinity."""
     sfreq: int = Field(default=1000, ge=100, le=100_000)
+    """Samples a second."""
     filter: Literal["butterworth", "bessel"] = "butterworth"
+    """The anti-alias filter, or "bessel". Measured from the phantom's ringing."""
     filter_order: int = Field(default=4, ge=1, le=8)
+    """Its order."""
     low_pass_hz: float | None = Field(default=None, ge=20)
     """The anti-alias filter's cut-off: 0.3 of the rate, if not given."""
     high_pass_hz: float = Field(default=0.0, ge=0, le=10)
-    """0 for DC coupling."""
+    """First-order AC coupling. 0 is DC, as in Faller 2022."""
     range_uv: float = Field(default=410_000.0, gt=0)
+    """Where it clips, after the actiCHamp."""
     resolution_uv: float = Field(default=0.05, ge=0)
+    """The converter's step."""
     noise_uv: float = Field(default=0.7, ge=0)
     """The RMS of each channel's white noise."""
     recovery_s: float = Field(default=0.003, ge=0, le=2)
-    """How long the worst channel takes to be back within 50 µV of true, at 60 % output."""
+    """How long the worst channel takes to be back within 50 µV of true, at 60 % output.
+
+    2 to 10 ms are published.
+    """
     drift_ppm: float = Field(default=12.0, ge=-20_000, le=20_000)
-    """How much faster than nominal it samples."""
+    """How much faster than nominal it samples. As in one reported recording."""
     block_s: float = Field(default=0.002, gt=0, le=2)
+    """A block's length, as in Faller 2022."""
     latency_s: Delay = Delay(mean_s=0.001)
     """From taking a block's last sample to its arrival."""
     jitter_s: float = Field(default=0.0002, ge=0, le=10)
@@ -49,7 +62,9 @@ class AmplifierSettings(Settings):
     burst_s: float = Field(default=0.0, ge=0, le=10)
     """The link holds blocks back, and lets all of them through at this interval."""
     stalls_per_min: float = Field(default=0.0, ge=0, le=6000)
+    """How often the link stalls, at random."""
     stall_s: Delay = Delay(distribution="exponential", mean_s=0.1)
+    """How long it stalls."""
     loss: float = Field(default=0.0, ge=0, lt=1)
     """The chance that a block never arrives."""
     pulse_marker: str = "pulse"
@@ -59,9 +74,11 @@ class AmplifierSettings(Settings):
     inverted: bool = False
     """Whether it gives every channel with the opposite sign."""
     edge_channel: str | None = None
-    """An EEG input into which the trigger's marker line is also fed, through a divider."""
+    """An EEG input into which the marker line is also fed, for `check --analog`."""
     edge_uv: float = Field(default=3000.0, gt=0)
+    """Those edges' size."""
     edge_width_s: float = Field(default=0.001, ge=0.0001, le=0.02)
+    """Their width."""
 
     @field_validator("channels", "muscles", mode="before")
     @classmethod
@@ -126,12 +143,19 @@ class AmplifierSettings(Settings):
 
 
 class EmgSettings(AmplifierSettings):
-    """A second simulated amplifier, which has only muscles, and its own clock and link."""
+    """`driver = "sim-emg"`: a second amplifier, on the hand, with its own clock and link.
+
+    It takes the keys of `[amplifier]`, but for `channels` and `edge_channel`. Tell the rig its
+    delay with `latency.emg_s`, or set `loopback.emg = "pulse"`.
+    """
 
     muscles: tuple[str, ...] = Field(default=("FDI", "APB"), min_length=1, max_length=16)
+    """Its channels."""
     sfreq: int = Field(default=4000, ge=100, le=100_000)
     drift_ppm: float = Field(default=-35.0, ge=-20_000, le=20_000)
+    """How much faster than nominal it samples."""
     block_s: float = Field(default=0.01, gt=0, le=2)
+    """A block's length."""
     dry_marker: str = ""
 
     @model_validator(mode="after")
@@ -147,21 +171,27 @@ class StimulatorSettings(Settings):
     command_s: Delay = Delay(mean_s=0.01)
     """The round trip of a command on its serial line."""
     arming_s: float = Field(default=0.5, ge=0, le=60)
+    """From the command until it is ready. A Magstim takes up to 1 s."""
     recharge_s: float = Field(default=0.045, ge=0, le=60)
     """At full output. It goes with the energy, which is the square of the intensity."""
     min_interval_s: float = Field(default=0.01, gt=0)
+    """The least time between two pulses, at any output."""
     delay_s: Delay = Delay(mean_s=0.0001, sd_s=0.000012)
-    """From the edge at its trigger input to the pulse."""
+    """From the edge at its trigger input to the pulse. The SD is MagVenture's."""
     trigger_out_s: float = Field(default=0.0, ge=0, le=1)
     """From the pulse to the edge at its trigger output."""
     miss_chance: float = Field(default=0.0, ge=0, le=1)
+    """The chance that an edge brings no pulse."""
     room_c: float = 22.0
+    """The coil's temperature at rest."""
     heating_c: float = Field(default=0.015, ge=0)
-    """For each pulse at full output."""
+    """Its rise for each pulse at full output."""
     cooling_s: float = Field(default=300.0, gt=0)
+    """The time constant with which it cools."""
     cut_out_c: float = 40.0
-    """Here it disarms, and will not arm until it is 3 °C cooler."""
+    """Here it disarms until it is 3 °C cooler, as a Magstim does."""
     remote_disarm: bool = True
+    """False for one that ignores the command."""
     pairs: bool = False
     """Whether it can fire two pulses from one edge."""
 
@@ -172,11 +202,12 @@ class TriggerSettings(Settings):
     timing: Literal["device", "host"] = "device"
     """Whether a timer in the device makes the edges, or the host sends each when it is due."""
     min_lead_s: float = Field(default=0.001, ge=0, le=1)
+    """How early a train must be asked for."""
     latency_s: Delay = Delay(mean_s=0.00005, sd_s=0.00002)
     """From the time at which an edge is made or sent to the edge on the wire."""
     jitter_s: float = Field(default=0.0, ge=0, le=1)
     """The mean of an exponential delay on top."""
     wake_s: Delay = Delay(distribution="lognormal", mean_s=0.0003, sd_s=0.0005)
-    """How late the host wakes for a host-timed edge."""
+    """How late the host wakes for a host-timed edge. Over 3 ms, the edge is refused."""
     observes_pulses: bool = False
     """Whether the stimulator's trigger output is wired back to a device-timed trigger."""
