@@ -17,7 +17,6 @@ import serial
 
 import onphase
 from onphase._core import platform
-from onphase.cli import main
 from onphase.devices import (
     DeviceContext,
     DeviceUnavailableError,
@@ -78,17 +77,6 @@ def test_no_edge_is_late_when_waits_end_on_the_system_tick_and_the_clock_is_fine
     outcomes = loop.run_until_complete(emit_all())
     loop.close()
     assert set(outcomes) == {"acknowledged"}
-
-
-def test_wildcards_are_expanded_for_the_shell(windows, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    for name in ("séance 2", "séance 1", "a"):
-        (tmp_path / name).mkdir()
-    given = ["s*", "none*", "--set", "[a]"]
-    assert platform.expand_wildcards(given) == ["séance 1", "séance 2", *given[1:]]
-    monkeypatch.setattr(sys, "argv", ["onphase", "verify", "s*"])
-    assert main() == 2
-    assert "séance 1" in capsys.readouterr().err
 
 
 def test_signs_that_a_code_page_lacks_are_spelled_out():

@@ -1,8 +1,13 @@
+import random
+
 import pytest
 
+import onphase
 from onphase._core.text import read_text
+from onphase.control import AddNote
 from onphase.devices import OnphaseError, Rig, load_rig
 from onphase.experiment import load_protocol
+from support.small import protocol, rig_table
 
 PROTOCOL = 'base = "demo"\nname = "µ"\n\n[blocks]\ntrains = 3\ntiming = "unsync"\n'
 
@@ -19,9 +24,9 @@ PROTOCOL = 'base = "demo"\nname = "µ"\n\n[blocks]\ntrains = 3\ntiming = "unsync
 )
 def test_a_protocol_reads_the_same_however_it_was_saved(tmp_path, raw):
     (tmp_path / "mine.toml").write_bytes(raw)
-    protocol = load_protocol(tmp_path / "mine.toml")
-    (block,) = protocol.blocks
-    assert (protocol.name, block.trains, block.timing, block.pulses) == ("µ", 3, "unsync", 40)
+    loaded = load_protocol(tmp_path / "mine.toml")
+    (block,) = loaded.blocks
+    assert (loaded.name, block.trains, block.timing, block.pulses) == ("µ", 3, "unsync", 40)
 
 
 @pytest.mark.parametrize(
@@ -31,6 +36,12 @@ def test_a_protocol_reads_the_same_however_it_was_saved(tmp_path, raw):
         ("[[blocks]]\ntrains = 0", r"line 2: blocks\.1\.trains: .* not 0\.$"),
         ("[[blocks]]\npause_s = nan", "finite"),
         ("[[blocks]]\npause_s = 1,500", r"line 2.*decimal point"),
+        ("[[blocks]]\npause_s = 7,5", r"line 2.*decimal point"),
+        ("[[blocks]]\npause_s =\xa07.5", r"line 2.*spaces must be plain"),
+        pytest.param("x = " + "[" * 100_000 + "]" * 100_000, "32 levels", id="nested lists"),
+        pytest.param("x = " + "[" * 40 + "]" * 40, "32 levels", id="fewer nested lists"),
+        pytest.param("a." * 100_000 + "a = 1", "32 levels", id="a long key"),
+        pytest.param("# " + "a" * 2**20, "limit of 1 MB", id="a large file"),
         ("[[blocks]]\npulses = 4\nburst_pulses = 3", "do not make bursts"),
         ("[[blocks]]\ntrains = 1\nTrains = 2", "given twice"),
         ("format_version = 2\n[[blocks]]", "format_version"),
@@ -41,22 +52,14 @@ def test_a_protocol_reads_the_same_however_it_was_saved(tmp_path, raw):
     ],
 )
 def test_a_bad_protocol_names_its_fault(tmp_path, text, message):
-    (tmp_path / "mine.toml").write_text(text)
+    (tmp_path / "mine.toml").write_text(text, encoding="utf-8")
     with pytest.raises(OnphaseError, match=message):
         load_protocol(tmp_path / "mine.toml")
 
 
-def test_a_decimal_comma_is_read_where_it_can_mean_nothing_else(tmp_path):
-    text = "[targeting]\nband_hz = [8,12]\n[[blocks]]\npause_s =\xa07,5 # s\npause_jitter_s = 0,125"
-    (tmp_path / "mine.toml").write_text(text, encoding="utf-8")
-    protocol = load_protocol(tmp_path / "mine.toml")
-    assert protocol.targeting.band_hz == (8, 12)
-    assert (protocol.blocks[0].pause_s, protocol.blocks[0].pause_jitter_s) == (7.5, 0.125)
-
-
 def test_a_dotted_key_sets_every_block_or_a_numbered_one():
-    protocol = load_protocol("tep", {"blocks.trains": 5, "blocks.2.site": "C3"})
-    assert [(block.trains, block.site) for block in protocol.blocks] == [(5, "F3"), (5, "C3")]
+    loaded = load_protocol("tep", {"blocks.trains": 5, "blocks.2.site": "C3"})
+    assert [(block.trains, block.site) for block in loaded.blocks] == [(5, "F3"), (5, "C3")]
 
 
 def test_another_stimulator_does_not_inherit_the_simulators_limits_or_settings():
@@ -91,21 +94,57 @@ def test_paths_count_from_the_file_that_names_them(tmp_path):
     assert load_protocol(tmp_path / "lab/mu.toml").targeting.weights == str(tmp_path / "lab/mu.csv")
 
 
-@pytest.mark.parametrize(
-    ("text", "encoding"),
-    [
-        ("Иванов", "cp1251"),
-        ("Łukasz", "cp1250"),
-        ("Małgorzata", "cp1250"),
-        ("Müller", "mac-roman"),
-        ("Müller", "cp850"),
-        ("田中", "shift-jis"),
-    ],
-)
-def test_another_code_page_is_refused_and_not_misread(tmp_path, text, encoding):
-    (tmp_path / "t.csv").write_bytes(f"person\r\n{text}".encode(encoding))
-    with pytest.raises(OnphaseError, match=r"line 2.*UTF-8"):
+@pytest.mark.parametrize("raw", ["person\r\nMüller".encode("cp850"), bytes(range(256))])
+def test_what_is_in_no_known_encoding_is_refused(tmp_path, raw):
+    (tmp_path / "t.csv").write_bytes(raw)
+    with pytest.raises(OnphaseError, match="Save it as UTF-8"):
         read_text(tmp_path / "t.csv")
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
+def test_short_texts_with_many_accents_are_read_in_each_encoding(tmp_path, encoding):
+    words = [
+        "Müller",
+        "Conceição",
+        "Öztürk",
+        "„Größe“",
+        "µV",
+        "90°",
+        "cm²",
+        "Åsa",
+        "Genève",
+        "Ñandú",
+        "5€",
+        "±3",
+        "Ä",
+        "P01",
+    ]
+    choices = random.Random(0).choices
+    for form in ['name = "{} {}"\n', "person,arm\n{},{}\n", "Ch1={},,0.1,{}\n"] * 30:
+        text = form.format(*choices(words, k=2))
+        (tmp_path / "t.csv").write_bytes(text.encode(encoding))
+        assert read_text(tmp_path / "t.csv") == text
+
+
+def test_a_setting_that_is_nested_too_deep_is_refused(cli):
+    assert "32 levels" in cli("run", "--set", "a." * 3000 + "a=1").err
+
+
+def test_too_many_weights_are_refused_at_once(cli, tmp_path):
+    (tmp_path / "w.csv").write_text("".join(f"ch{n},1\n" for n in range(20_000)))
+    assert "limit of 4096 channels" in cli("run", "--set", "targeting.weights=w.csv").err
+
+
+def test_an_escape_code_in_a_users_text_never_reaches_the_terminal(cli):
+    evil = "\x1b]0;title\x07\x1b[2J\x9b31m"
+    with onphase.start(protocol(trains=1), rig=rig_table(), out="run", report=False) as handle:
+        handle.send(AddNote(f"Sore{evil}"))
+        assert evil in handle.wait().summary["notes"][0]
+    for done in (cli("info", "run"), cli("info", f"none{evil}")):
+        assert "title" in done.out + done.err
+        assert not set("\x1b\x07\x9b") & set(done.out + done.err)
 
 
 def test_western_text_is_read_from_its_code_page(tmp_path):

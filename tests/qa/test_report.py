@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from onphase._core.settings import load_settings
+from onphase._core.toml import load_settings
 from onphase.devices import UsageError
 from onphase.qa import Spec
 from onphase.report._run_figures import coil_offsets

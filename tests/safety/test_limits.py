@@ -151,10 +151,11 @@ def test_a_refused_train_leaves_the_account_as_it_was():
     ("text", "message"),
     [
         ('base = "cautious"\nfrequencies_hz = [5, 1, 10, 20, 25]', "must rise"),
-        ('base = "ours.toml"', "built-in"),
+        ('base = "theirs.toml"', "built-in"),
     ],
 )
 def test_a_file_that_makes_no_table_is_refused(tmp_path, text, message):
+    (tmp_path / "theirs.toml").write_text('base = "cautious"')
     (tmp_path / "ours.toml").write_text(text)
     with pytest.raises(UsageError, match=message):
         load_limits(tmp_path / "ours.toml")

@@ -3,15 +3,13 @@
 import codecs
 import contextlib
 import errno
-import glob
 import io
 import os
-import re
 import shlex
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Coroutine, Iterable, Iterator
+from collections.abc import Callable, Coroutine, Iterator
 from typing import Any, TypeVar
 
 _T = TypeVar("_T")
@@ -21,10 +19,6 @@ HAS_PTY = not WINDOWS
 """Whether the system has pseudo-terminals."""
 
 _WINDOWS_TICK_S = 0.015625
-# In double quotes: a drive's letter and a lone backslash, or a file's name with one in it.
-_BACKSLASH_PATH = re.compile(
-    r"""^[^#']*=\s*"(?:[A-Za-z]:\\(?!\\)|[^"\s]*(?<!\\)\\(?![\\"]|u[\dA-Fa-f]{4})[^"\s]*\.\w{3,4}")"""
-)
 _SPELLED_OUT = {"≤": "<=", "≥": ">=", "−": "-", "–": "-", "→": "->", "≈": "~", "±": "+/-"}
 _SPELLED_OUT |= {"µ": "u", "°": " deg", "²": "2", "×": "x", "…": "..."}
 
@@ -194,22 +188,11 @@ def port_name_hint(address: str) -> str:
     return f" On macOS, use {address.replace('/dev/tty.', '/dev/cu.')} instead."
 
 
-def expand_wildcards(arguments: Iterable[str]) -> list[str]:
-    """The arguments as a Unix shell would pass them. cmd and PowerShell expand no wildcards."""
-    expanded = []
-    for argument in arguments:
-        has_wildcard = WINDOWS and ("*" in argument or "?" in argument)
-        # Brackets are left as they are, since `--set` takes lists.
-        pattern = argument.replace("[", "[[]")
-        matches = sorted(glob.glob(pattern)) if has_wildcard else []  # noqa: PTH207 (absolute too)
-        expanded += matches or [argument]
-    return expanded
-
-
 def shell_word(word: str | os.PathLike[str]) -> str:
     """A path or other argument, quoted where this system's shells would take it apart."""
     text = os.fspath(word)
-    if all(letter.isalnum() or letter in "_-./:" + "\\" * WINDOWS for letter in text):
+    plain = "_-./:\\" if WINDOWS else "_-./:"
+    if all(letter.isalnum() or letter in plain for letter in text):
         return text
     return f'"{text}"' if WINDOWS else shlex.quote(text)
 
@@ -228,9 +211,3 @@ def spell_out_missing_signs(stream: object) -> None:
     codecs.register_error("onphase-spell-out", spell_out)
     if isinstance(stream, io.TextIOWrapper):
         stream.reconfigure(errors="onphase-spell-out")
-
-
-def backslash_path_line(toml: str) -> int | None:
-    """The first line of a TOML text with a Windows path whose backslashes would be escapes."""
-    lines = enumerate(toml.split("\n"), 1)
-    return next((number for number, line in lines if _BACKSLASH_PATH.match(line)), None)

@@ -1,4 +1,4 @@
-"""Validated settings, and the TOML files and dotted overrides that they come from."""
+"""Validated settings, and the tables and dotted overrides that they come from."""
 
 import copy
 import difflib
@@ -13,16 +13,13 @@ from typing import Annotated, Any, Literal, TypeVar
 import pydantic
 import tomli_w
 
-from onphase._core.errors import InputError, UsageError
-from onphase._core.platform import backslash_path_line
+from onphase._core.errors import UsageError
 from onphase._core.text import read_text
 
 Table = dict[str, Any]
 
-# In a value that stands alone, unless the comma could also mark thousands.
-_DECIMAL_COMMA = re.compile(
-    r"^([^=#\n]+=[ \t]*(?![+-]?[1-9]\d{0,2},\d{3}\b)[+-]?\d+),(?=\d+[ \t]*(#.*)?$)", re.MULTILINE
-)
+MOST_LEVELS = 32
+"""How deep tables and lists may be nested."""
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
@@ -110,17 +107,6 @@ def parse_settings(
         raise UsageError("\n".join(dict.fromkeys(problems))) from error
 
 
-def load_settings(
-    model: type[_S], given: _S | Mapping[str, Any] | str | Path | None, what: str
-) -> _S:
-    """Settings from a TOML file, a table, or nothing for the defaults."""
-    if isinstance(given, str | Path):
-        return parse_settings(model, read_toml(Path(given)), Path(given))
-    if given is None or isinstance(given, Mapping):
-        return parse_settings(model, given or {}, what)
-    return given
-
-
 def _describe(problem: Mapping[str, Any], source: str | Path, section: str) -> str:
     # pydantic also puts the branch of a union in the location, which means nothing to a user.
     keys = [
@@ -135,12 +121,13 @@ def _describe(problem: Mapping[str, Any], source: str | Path, section: str) -> s
     elif problem["type"] not in ("value_error", "too_short", "too_long"):
         cause = f"{cause[0].lower()}{cause[1:]}, not {problem['input']!r}"
     unknown = re.match(r"unknown key '(.*?)'", cause)
-    line = _line_of(source, unknown[1] if unknown else keys[-1] if keys else "", problem["input"])
+    line = line_of(source, unknown[1] if unknown else keys[-1] if keys else "", problem["input"])
     end = "" if cause.endswith("?") else "."
     return f"{source}{line}: {where + ': ' if where else ''}{cause}{end}"
 
 
-def _line_of(source: str | Path, key: str, value: Any) -> str:
+def line_of(source: str | Path, key: str, value: Any) -> str:
+    """Where a file has a key, to follow its name in a message. It is empty if that is not clear."""
     if not key or not isinstance(source, Path) or not source.is_file():
         return ""
     pattern = re.compile(rf"\s*\[*(?:[\w-]+\.)*{re.escape(key)}\s*[=\]]", re.IGNORECASE)
@@ -159,57 +146,6 @@ def _was_overridden(line: str, value: Any) -> bool:
         return False
     plain = isinstance(value, str | int | float) and isinstance(written, str | int | float)
     return plain and str(written).lower() != str(value).lower()
-
-
-def find_file(name: str | Path, folder: Path, built_in: Iterable[str], what: str) -> Path | None:
-    """The file that a name means, starting from a folder, or None if it is a built-in one's."""
-    if isinstance(name, str) and name.lower() in built_in:
-        return None
-    if (folder / name).is_file() or Path(name).suffix:
-        return folder / name
-    raise UsageError(
-        f"'{name}' is neither a built-in {what} nor a file.", suggest(str(name), built_in)
-    )
-
-
-def hidden_files(
-    name: object, folder: Path, built_in: Iterable[str], what: str, besides: Path | None = None
-) -> list[str]:
-    """A sentence for each file in a folder that a built-in name could be mistaken for.
-
-    Args:
-        name: What the user wrote.
-        folder: Where a file of that name would be looked for.
-        built_in: The built-in names, in lower case.
-        what: What they name, such as `protocol`.
-        besides: The file in which the name stands, which cannot mean itself.
-    """
-    if not isinstance(name, str) or name.lower() not in built_in:
-        return []
-    return [
-        f"'{name}' means the built-in {what}, and not the file {file}."
-        for file in (folder / f"{name}.toml", folder / name)
-        if file.is_file() and not (besides and file.samefile(besides))
-    ]
-
-
-def read_toml(path: Path) -> Table:
-    """A TOML file's contents. A decimal comma and a no-break space are accepted."""
-    text = read_text(path).replace("\xa0", " ")  # as pasted from a web page
-    if not text.strip():
-        raise InputError(f"{path} is empty.")
-    if line := backslash_path_line(text):
-        raise InputError(
-            f"{path}, line {line}: in double quotes, a backslash is an escape.",
-            "Put a Windows path in single quotes, or write it with forward slashes.",
-        )
-    try:
-        return tomllib.loads(_DECIMAL_COMMA.sub(r"\1.", text))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(
-            f"{path} is not valid TOML: {error}.",
-            "Text needs quotes, and numbers a decimal point.",
-        ) from error
 
 
 def find_key(table: Mapping[str, Any], key: str) -> str:
@@ -275,6 +211,8 @@ def anchor_paths(table: Table, keys: Iterable[str], folder: Path) -> None:
 
 def set_dotted(table: Table, dotted: str, value: Any) -> None:
     """Set `a.b.c` in place. In a list of tables, a number picks one (from 1) and a name all."""
+    if dotted.count(".") > MOST_LEVELS:
+        raise UsageError(f"The key {dotted[:40]}... is nested over {MOST_LEVELS} levels deep.")
     _assign(table, dotted.split("."), value, dotted)
 
 
@@ -313,7 +251,7 @@ def parse_assignments(assignments: Iterable[str], flags: Mapping[str, Any] | Non
             raise UsageError(f"'{assignment}' is not of the form KEY=VALUE.")
         try:
             value = tomllib.loads(f"value = {text}")["value"]
-        except tomllib.TOMLDecodeError:
+        except (tomllib.TOMLDecodeError, RecursionError):
             value = text.strip()
         if (first := values.setdefault(find_key(values, key.strip()), value)) != value:
             raise UsageError(

@@ -12,6 +12,7 @@ import typer
 from rich.console import Console
 
 from onphase._core.plain import plain
+from onphase._core.screen import PlainConsole
 
 JsonFlag = Annotated[
     bool, typer.Option("--json", help="Print one JSON object on standard output, and nothing else.")
@@ -48,9 +49,9 @@ class _PipeSafeStream:
 
 
 def console(*, stderr: bool = False) -> Console:
-    """A console on which users' text is never taken for markup."""
+    """A console on which users' text is never taken for markup or for an escape code."""
     screen: Any = _PipeSafeStream(sys.stderr if stderr else sys.stdout)
-    return Console(file=screen, markup=False, highlight=False, emoji=False)
+    return PlainConsole(file=screen)
 
 
 def print_json(result: Mapping[str, Any]) -> None:

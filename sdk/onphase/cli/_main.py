@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from onphase._core.errors import OnphaseError
-from onphase._core.platform import expand_wildcards, spell_out_missing_signs
+from onphase._core.platform import spell_out_missing_signs
 from onphase.cli._common import console, print_json
 
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
@@ -74,19 +74,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     if arguments is None:  # the process is this command's alone
         _spare_the_collector()
-        arguments = expand_wildcards(sys.argv[1:])
-    arguments = list(arguments)
+    as_json = "--json" in (sys.argv if arguments is None else arguments)
     for stream in (sys.stdout, sys.stderr):
         spell_out_missing_signs(stream)
     try:
+        # Given none, Typer takes the process's own, and on Windows expands their wildcards.
         build_app()(arguments, prog_name="onphase")
     except SystemExit as stop:
         return int(stop.code) if isinstance(stop.code, int) else 0
     except OnphaseError as error:
-        return _fail(error, "--json" in arguments)
+        return _fail(error, as_json)
     except OSError as error:
         where = f"{error.filename}: " if error.filename else ""
-        return _fail(OnphaseError(f"{where}{error.strerror or error}."), "--json" in arguments)
+        return _fail(OnphaseError(f"{where}{error.strerror or error}."), as_json)
     return 0
 
 

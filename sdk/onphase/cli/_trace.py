@@ -52,26 +52,30 @@ def command(
 
 
 def _print(trace: "TraceFile", rows: "list[Row]", shown: "list[Row]") -> None:
+    from onphase._core.text import printable
     from onphase.devices import quote_bytes
+
+    def say(text: str) -> None:
+        print(printable(text))
 
     header = trace.header
     versions = ", ".join(f"{name} {each}" for name, each in header.get("versions", {}).items())
-    print(f"Started {header.get('started')}, with {versions}")
+    say(f"Started {header.get('started')}, with {versions}")
     for role, device in header["devices"].items():
         if any(row.role == role for row in rows):
             settings = ", ".join(f"{key}={value}" for key, value in device["settings"].items())
-            print(f"{role}: {device['driver']} ({settings})")
-    print(f"EEG samples are {'included' if header.get('samples') else 'left out'}.\n")
+            say(f"{role}: {device['driver']} ({settings})")
+    say(f"EEG samples are {'included' if header.get('samples') else 'left out'}.\n")
     for row in shown:
         words = [row.text, quote_bytes(row.data) if row.data else ""]
         start = f"{'!' if row.marked else ' '}{row.time_s:11.6f} {row.role:<10}"
-        print(f"{start} {_ARROWS.get(row.kind, row.kind):<9} {'  '.join(filter(None, words))}")
-    print(f"\n{len(rows)} records, {sum(row.marked for row in rows)} of them marked.")
+        say(f"{start} {_ARROWS.get(row.kind, row.kind):<9} {'  '.join(filter(None, words))}")
+    say(f"\n{len(rows)} records, {sum(row.marked for row in rows)} of them marked.")
     if trace.altered:
         lines = ", ".join(map(str, trace.altered[:10]))
-        print(f"These lines of the file were changed after they were written: {lines}.")
+        say(f"These lines of the file were changed after they were written: {lines}.")
     if not trace.complete:
-        print("The trace has no end: its program was killed, or its disk was full.")
+        say("The trace has no end: its program was killed, or its disk was full.")
 
 
 def _replay(file: Path, role: str | None, as_json: bool) -> None:

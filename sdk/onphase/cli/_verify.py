@@ -87,7 +87,7 @@ def command(
 
     The exit status is 0 for pass, and 1 for fail or inconclusive.
     """
-    from onphase._core.settings import load_settings
+    from onphase._core.toml import load_settings
     from onphase.qa import Spec, verify
     from onphase.report import budget_rows, condition_rows, finding_rows, write_junit
 

@@ -1,26 +1,25 @@
 """The rig file: which drivers, with which settings and which measured latencies."""
 
+import functools
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal
 
 from pydantic import Field, PrivateAttr
 
-from onphase._core.errors import InputError, UsageError
+from onphase._core.errors import UsageError
 from onphase._core.plugins import load_plugin, plugin_names
 from onphase._core.settings import (
     Settings,
     Table,
     anchor_paths,
-    find_file,
     find_key,
-    hidden_files,
     merge_tables,
     parse_settings,
-    read_toml,
     set_dotted,
     suggest,
 )
+from onphase._core.toml import FileKind
 
 ROLES = ("amplifier", "stimulator", "trigger")
 OPTIONAL_ROLES = ("navigator", "emg")
@@ -157,9 +156,11 @@ def load_rig(
         UsageError: A name, a key or a value is wrong.
         InputError: The file cannot be read.
     """
-    file = None if isinstance(rig, Mapping) else _rig_file(rig, Path())
-    warnings = hidden_files(rig, Path(), plugin_names("rig"), "rig")
-    table = _resolve(rig, Path(), warnings, depth=0)
+    rigs = FileKind("rig", plugin_names("rig"), functools.partial(load_plugin, "rig"))
+    *bases, own = rigs.layers(rig)
+    for base in bases:  # Its paths start in its own folder, not in that of the file built on it.
+        anchor_paths(base.table, PATH_KEYS, base.folder)
+    table = functools.reduce(_extend, (layer.table for layer in (*bases, own)))
     for dotted, value in (settings or {}).items():
         role, _, key = dotted.lower().partition(".")
         if role in (*ROLES, *OPTIONAL_ROLES) and key == "driver":
@@ -167,42 +168,15 @@ def load_rig(
     for dotted, value in (settings or {}).items():
         set_dotted(table, dotted, value)
     name = table.get("name", "rig")
-    config = parse_settings(RigConfig, table, file or f"rig '{name}'")
-    config._file = file
-    config._warnings = warnings
+    config = parse_settings(RigConfig, table, own.file or f"rig '{name}'")
+    config._file = own.file
+    config._warnings = rigs.hidden_files(rig) + [w for each in (own, *bases) for w in each.warnings]
     return config
 
 
 def warnings_about_rig(config: RigConfig) -> list[str]:
     """Sentences on each built-in name in the rig that hides a file of the user's."""
     return config._warnings
-
-
-def _rig_file(rig: str | Path, folder: Path) -> Path | None:
-    return find_file(rig, folder, plugin_names("rig"), "rig")
-
-
-def _resolve(
-    rig: str | Path | Mapping[str, Any], folder: Path, warnings: list[str], depth: int
-) -> Table:
-    if depth > 8:
-        raise InputError(f"The rig '{rig}' is its own base.")
-    file = None
-    if isinstance(rig, Mapping):
-        table = merge_tables({}, rig)
-    elif file := _rig_file(rig, folder):
-        table = read_toml(file)
-        folder = file.parent
-        table.setdefault(find_key(table, "name"), file.stem)
-    else:
-        table = merge_tables({"name": str(rig).lower()}, load_plugin("rig", str(rig)))
-    base = table.pop(find_key(table, "base"), None)
-    if depth:  # a base's paths start in its own folder, not in that of the file built on it
-        anchor_paths(table, PATH_KEYS, folder)
-    if base is None:
-        return table
-    warnings += hidden_files(base, folder, plugin_names("rig"), "rig", besides=file)
-    return _extend(_resolve(str(base), folder, warnings, depth + 1), table)
 
 
 def _extend(base: Table, changes: Table) -> Table:

@@ -40,7 +40,7 @@ from ._policy import Shuffled as Shuffled
 from ._policy import counted_trials as counted_trials
 from ._policy import random_target_deg as random_target_deg
 from ._policy import trial_counts as trial_counts
-from ._protocol import Protocol, ProtocolBlock
+from ._protocol import Condition, Protocol, ProtocolBlock
 from ._protocol import Scanning as Scanning
 from ._protocol import TrialSettings as TrialSettings
 from ._protocol import each_trial as each_trial
@@ -55,23 +55,23 @@ from ._protocol_files import protocol_table as protocol_table
 from ._protocol_files import split_settings as split_settings
 from ._protocol_files import warnings_about_files as warnings_about_files
 from ._protocol_files import with_weights as with_weights
-from ._rule import Fire, Rest, Rule, Scan, Wait
+from ._rule import Fire, Rest, Rule, Scan, Site, TaskMarker, Wait
 from ._rule import NotReadyError as NotReadyError
 from ._rule import ScanState as ScanState
-from ._rule import TaskMarker as TaskMarker
 from ._rule import followed_trackers as followed_trackers
 from ._rules import RULES as RULES
 from ._rules.timing import OPEN_LOOP_LEAD_S as OPEN_LOOP_LEAD_S
 from ._rules.timing import OnPhase as OnPhase
 from ._rules.timing import OpenLoop as OpenLoop
 from ._rules.timing import is_timing_rule as is_timing_rule
-from ._signals import Signals as Signals
-from ._trial import AmplitudeWindow as AmplitudeWindow
-from ._trial import Envelope, Trial, TrialResult
+from ._signals import Signals
+from ._trial import AmplitudeWindow, Envelope, Trial, TrialResult
 from ._trial import counted as counted
 
 __all__ = [
+    "AmplitudeWindow",
     "BlockPlan",
+    "Condition",
     "Envelope",
     "Epoch",
     "Fire",
@@ -82,9 +82,13 @@ __all__ = [
     "Rest",
     "Rule",
     "Scan",
+    "Signals",
+    "Site",
+    "TaskMarker",
     "Trial",
     "TrialResult",
     "Wait",
     "load_protocol",
     "protocol_names",
 ]
+from ._protocol_files import PROTOCOLS as PROTOCOLS

@@ -4,19 +4,17 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from onphase._core.errors import InputError, UsageError
+from onphase._core.errors import UsageError
 from onphase._core.settings import (
     Table,
     anchor_paths,
-    find_file,
     find_key,
     flatten_table,
     get_dotted,
-    hidden_files,
     merge_tables,
     parse_settings,
-    read_toml,
 )
+from onphase._core.toml import Layer, built_in_files
 from onphase.devices import RigConfig
 from onphase.experiment._overrides import apply_settings, require_reach
 from onphase.experiment._protocol import Protocol
@@ -25,7 +23,8 @@ from onphase.recording import SUMMARY_FILE, read_tables
 
 PATH_KEYS = ("calibration.reuse", "targeting.weights")
 
-_BUILT_IN = Path(__file__).parent / "protocols"
+PROTOCOLS = built_in_files("protocol", Path(__file__).parent / "protocols")
+
 _DRY_BASE = (
     "The protocol's base is dry, but its own [[blocks]] replace the base's and name no kind, so "
     'they fire pulses. Write kind = "dry" or kind = "pulse" in each.'
@@ -39,7 +38,7 @@ def warnings_about_files(protocol: Protocol) -> list[str]:
 
 def protocol_names() -> list[str]:
     """The built-in protocols."""
-    return sorted(path.stem for path in _BUILT_IN.glob("*.toml"))
+    return list(PROTOCOLS.names)
 
 
 def load_protocol(
@@ -57,12 +56,11 @@ def load_protocol(
     """
     if is_run_folder(protocol):
         protocol = _protocol_of_run(Path(str(protocol)))
-    file = None if isinstance(protocol, Mapping) else _locate(protocol, Path())
+    layers = PROTOCOLS.layers(protocol)
     warnings: list[str] = []
-    table = _resolve(protocol, Path(), warnings, depth=0)
+    table = _merged(layers, warnings)
     apply_settings(table, settings or {})
-    is_users_file = file is not None and file.parent != _BUILT_IN
-    source = file if file and is_users_file else f"protocol '{table.get('name', 'protocol')}'"
+    source = layers[-1].file or f"protocol '{table.get('name', 'protocol')}'"
     loaded = parse_settings(Protocol, table, source)
     require_reach(loaded, settings or {})
     if all("kind" in block.model_fields_set for block in loaded.blocks):
@@ -73,7 +71,7 @@ def load_protocol(
 
 def protocol_table(protocol: str | Path) -> Table:
     """A protocol's keys as they were written, with its bases merged in and its paths absolute."""
-    return _resolve(protocol, Path(), [], depth=0)
+    return _merged(PROTOCOLS.layers(protocol), [])
 
 
 def with_weights(protocol: Protocol) -> Protocol:
@@ -124,43 +122,25 @@ def _protocol_of_run(folder: Path) -> Table:
     return table
 
 
-def _locate(protocol: str | Path, folder: Path) -> Path:
-    file = find_file(protocol, folder, protocol_names(), "protocol")
-    return file or _BUILT_IN / f"{str(protocol).lower()}.toml"
-
-
-def _resolve(
-    protocol: str | Path | Mapping[str, Any], folder: Path, warnings: list[str], depth: int
-) -> Table:
-    if depth > 8:
-        raise InputError(f"The protocol '{protocol}' is its own base.")
-    file = None
-    if isinstance(protocol, Mapping):
-        table = merge_tables({}, protocol)
-    else:
-        file = _locate(protocol, folder)
-        table = read_toml(file)
-        folder = file.parent
-        table.setdefault(find_key(table, "name"), file.stem)
-        anchor_paths(table, PATH_KEYS, folder)
-        _anchor_code(table, folder)
-    base = table.pop(find_key(table, "base"), None)
-    if base is None:
-        return table
-    if folder != _BUILT_IN:
-        warnings += hidden_files(base, folder, protocol_names(), "protocol", besides=file)
-    inherited = _resolve(str(base), folder, warnings, depth + 1)
-    own_blocks = table.get(find_key(table, "blocks"))
-    key = find_key(inherited, "blocks")
-    # `[blocks]`, as against `[[blocks]]`, changes each of the base's blocks.
-    if isinstance(own_blocks, Mapping):
-        del table[find_key(table, "blocks")]
-        changes = flatten_table({"blocks": own_blocks})
-        apply_settings(inherited, changes)
-        require_reach(parse_settings(Protocol, inherited, file or "the protocol"), changes)
-    elif own_blocks and _are_all_dry(inherited.get(key)):
-        warnings.append(_DRY_BASE)
-    return merge_tables(inherited, table)
+def _merged(layers: list[Layer], warnings: list[str]) -> Table:
+    merged: Table = {}
+    for layer in layers:
+        table = layer.table
+        warnings += layer.warnings
+        if layer.file:
+            anchor_paths(table, PATH_KEYS, layer.folder)
+            _anchor_code(table, layer.folder)
+        own_blocks = get_dotted(table, "blocks")
+        # `[blocks]`, as against `[[blocks]]`, changes each of the base's blocks.
+        if merged and isinstance(own_blocks, Mapping):
+            del table[find_key(table, "blocks")]
+            changes = flatten_table({"blocks": own_blocks})
+            apply_settings(merged, changes)
+            require_reach(parse_settings(Protocol, merged, layer.file or "the protocol"), changes)
+        elif own_blocks and _are_all_dry(get_dotted(merged, "blocks")):
+            warnings.append(_DRY_BASE)
+        merged = merge_tables(merged, table)
+    return merged
 
 
 def _are_all_dry(blocks: object) -> bool:

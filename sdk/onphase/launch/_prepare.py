@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from onphase._core.errors import SafetyError, UsageError
-from onphase._core.settings import Table, get_dotted, hidden_files
+from onphase._core.settings import Table, get_dotted
 from onphase.devices import (
     Rig,
     RigConfig,
@@ -21,6 +21,7 @@ from onphase.devices import (
     warnings_about_rig,
 )
 from onphase.experiment import (
+    PROTOCOLS,
     Experiment,
     OwnParts,
     Protocol,
@@ -30,7 +31,6 @@ from onphase.experiment import (
     hidden_aims,
     is_run_folder,
     load_protocol,
-    protocol_names,
     require_effect,
     require_plausible_dose,
     split_settings,
@@ -44,7 +44,7 @@ from onphase.phase import require_long_enough
 from onphase.plan import Plan, ProtocolGiven, RunRequest, dosed_trials, require_safe
 from onphase.recording import read_tables, require_unused
 from onphase.safety import (
-    LIMIT_NAMES,
+    LIMITS,
     Thresholds,
     load_limits,
     require_plausible_times,
@@ -111,7 +111,7 @@ def prepare(protocol: ProtocolGiven | RunRequest | None = None, **options: Any) 
     calibration = reused_calibration(base, person)
     warnings = [
         *warnings_about_rig(config),
-        *hidden_files(config.limits, config.folder, LIMIT_NAMES, "set of limits"),
+        *LIMITS.hidden_files(config.limits, config.folder),
         *calibration.warnings,
         *(arms.warnings if arms else ()),
     ]
@@ -172,7 +172,7 @@ def _code(person: str | None) -> str | None:
 
 
 def _load_protocol(protocol: ProtocolGiven, settings: Table) -> Protocol:
-    if hidden := hidden_files(protocol, Path(), protocol_names(), "protocol"):
+    if hidden := PROTOCOLS.hidden_files(protocol):
         raise UsageError(
             f"The name is ambiguous: {hidden[0]}",
             "Give your own file with its suffix .toml, or rename it to run the built-in one.",

@@ -6,7 +6,7 @@ from ._dose import Dose as Dose
 from ._history import DoseHistory as DoseHistory
 from ._interlocks import FreshData as FreshData
 from ._interlocks import Interlock as Interlock
-from ._limits import LIMIT_NAMES as LIMIT_NAMES
+from ._limits import LIMITS as LIMITS
 from ._limits import TOLERANCE as TOLERANCE
 from ._limits import Limits, load_limits
 from ._reach import require_real_devices as require_real_devices

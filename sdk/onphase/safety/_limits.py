@@ -9,19 +9,10 @@ from typing import Literal, Self
 from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
 from onphase._core.errors import UsageError
-from onphase._core.settings import (
-    Settings,
-    Table,
-    find_file,
-    find_key,
-    merge_tables,
-    parse_settings,
-    read_toml,
-    suggest,
-)
+from onphase._core.settings import Settings, Table, merge_tables, parse_settings, suggest
+from onphase._core.toml import built_in_files
 
-_BUILT_IN = Path(__file__).parent / "limits"
-LIMIT_NAMES = ("cautious", "interpolated")
+LIMITS = built_in_files("set of limits", Path(__file__).parent / "limits")
 _OWN_BOUNDS = {"frequencies_hz", "intensities_pct_mt", "max_train_s", "min_pause_s", "theta_burst"}
 _FURTHER = {"single_pulses", "pairs", "short_bursts"}
 
@@ -174,27 +165,14 @@ def load_limits(limits: str | Path = "cautious", folder: Path = Path()) -> Limit
         UsageError: The name, a key or a value is wrong.
         InputError: The file cannot be read.
     """
-    file = _locate(limits, folder)
-    return parse_settings(Limits, {"name": file.stem, **_resolve(file)}, file)
-
-
-def _locate(limits: str | Path, folder: Path) -> Path:
-    file = find_file(limits, folder, LIMIT_NAMES, "set of limits")
-    return file or _BUILT_IN / f"{str(limits).lower()}.toml"
-
-
-def _resolve(file: Path) -> Table:
-    table = read_toml(file)
-    base = table.pop(find_key(table, "base"), None)
-    if base is None:
-        return table
-    if str(base).lower() not in LIMIT_NAMES:
-        raise UsageError(
-            f"{file}: the base must be a built-in set.", suggest(str(base), LIMIT_NAMES)
-        )
-    inherited = _resolve(_locate(str(base), Path()))
-    # A lab that sets its own bounds must not inherit rules that would lead around them.
-    given = {key.lower() for key in table}
-    if given & _OWN_BOUNDS:
-        inherited = {key: each for key, each in inherited.items() if key not in _FURTHER - given}
-    return merge_tables(inherited, table)
+    *bases, own = LIMITS.layers(limits, folder)
+    if any(base.file for base in bases):
+        raise UsageError(f"{own.file}: the base must be a built-in set.", suggest("", LIMITS.names))
+    table: Table = {}
+    for layer in (*bases, own):
+        # A lab that sets its own bounds must not inherit rules that would lead around them.
+        given = {key.lower() for key in layer.table}
+        if given & _OWN_BOUNDS:
+            table = {key: each for key, each in table.items() if key not in _FURTHER - given}
+        table = merge_tables(table, layer.table)
+    return parse_settings(Limits, table, own.file or f"the limits '{limits}'")

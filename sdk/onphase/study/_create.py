@@ -9,7 +9,8 @@ from typing import Any
 import tomli_w
 
 from onphase._core.errors import UsageError
-from onphase._core.settings import Table, flatten_table, parse_settings, read_toml, set_dotted
+from onphase._core.settings import Table, flatten_table, parse_settings, set_dotted
+from onphase._core.toml import read_toml
 from onphase.devices import load_rig
 from onphase.experiment import (
     load_protocol,
@@ -166,7 +167,9 @@ def _copy_named_files(table: Table, folder: Path) -> int:
         file = Path(file_name)
         if isinstance(value, str) and file.is_absolute() and file.is_file():
             taken = file not in copies and folder / file.name in copies.values()
-            copy = copies.setdefault(file, folder / (f"{len(copies)}-" * taken + file.name))
+            copy = copies.setdefault(
+                file, folder / ((f"{len(copies)}-" if taken else "") + file.name)
+            )
             if not (copy.exists() and copy.samefile(file)):
                 shutil.copyfile(file, copy)
             set_dotted(table, key, f"{copy.name}{colon}{name}")

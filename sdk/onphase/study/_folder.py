@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 from onphase._core.errors import InputError, SafetyError, UsageError
 from onphase._core.platform import shell_word
-from onphase._core.settings import Table, flatten_table, parse_settings, read_toml
+from onphase._core.settings import Table, flatten_table, parse_settings
+from onphase._core.toml import read_toml
 from onphase.study import _files
 from onphase.study._person import Person
 from onphase.study._settings import SETTINGS_FILE, StudySettings

@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, NonNegativeInt, field_validator, model_validator
 
 from onphase._core.seeds import random_stream
-from onphase._core.settings import find_file, load_settings
+from onphase._core.toml import built_in_files, load_settings
 from onphase.devices import InputError, Settings, UsageError
 from onphase.qa import RATE_MARGIN_PCT, Spec
 from onphase.recording import find_recordings
@@ -194,6 +194,7 @@ def example_names() -> list[str]:
 
 def load_study(study: str | Path) -> tuple[Study, Path]:
     """A study from a file or an example's name, and the file."""
-    path = find_file(study, Path(), example_names(), "study")
-    path = path or _EXAMPLES / f"{str(study).lower()}.toml"
+    path = (
+        built_in_files("study", _EXAMPLES).find(study) or _EXAMPLES / f"{str(study).lower()}.toml"
+    )
     return load_settings(Study, path, "the study"), path

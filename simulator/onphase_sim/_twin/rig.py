@@ -9,7 +9,8 @@ import numpy as np
 import tomli_w
 
 from onphase._core.arrays import Floats
-from onphase._core.settings import Table, load_settings, parse_settings
+from onphase._core.settings import Table, parse_settings
+from onphase._core.toml import load_settings
 from onphase.devices import InputError, UsageError
 from onphase.phase import Targeting
 from onphase.recording import open_recording

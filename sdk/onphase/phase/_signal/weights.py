@@ -18,6 +18,7 @@ HJORTHS = {
     "c4-hjorth": ("C4", [("FC2", "FC6", "CP2", "CP6"), ("F4", "P4", "Cz", "T8")]),
 }
 
+_MOST_CHANNELS = 4096
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?", re.IGNORECASE)
 _HEADINGS = ({"channel", "name", "label", "electrode"}, {"weight", "weights"})
 
@@ -47,7 +48,10 @@ def read_weights(path: Path) -> dict[str, float]:
             width = len(cells)
             rows = [row for row in rows[at + 1 :] if row[1] != cells]
             break
+    if len(rows) > _MOST_CHANNELS:
+        raise InputError(f"{path} is over the limit of {_MOST_CHANNELS} channels.")
     weights: dict[str, float] = {}
+    seen = set()
     for number, cells in rows:
         name, weight = (cells[at] if at < len(cells) else "" for at in columns)
         weight = weight.replace("−", "-").replace(",", ".")
@@ -57,9 +61,10 @@ def read_weights(path: Path) -> dict[str, float]:
                 f"{path}, line {number}: {', '.join(cells)[:60]!r} is not a channel and a number.",
                 "Write lines such as 'C3, 1' and 'FC1, -0.25'.",
             )
-        if channel_key(name) in map(channel_key, weights):
+        if channel_key(name) in seen:
             raise InputError(f"{path}, line {number}: the channel '{name}' is given twice.")
         weights[name] = value
+        seen.add(channel_key(name))
     if not weights:
         raise InputError(f"{path} holds no weights.", "Write lines such as 'C3, 1'.")
     return weights
@@ -68,7 +73,7 @@ def read_weights(path: Path) -> dict[str, float]:
 def _rows(path: Path) -> list[tuple[int, list[str]]]:
     """The cells of each line that has any, with the line's number."""
     rows = []
-    for number, line in enumerate(read_text(path).split("\n"), 1):
+    for number, line in enumerate(read_text(path, most_bytes=2**20).split("\n"), 1):
         text = line.partition("#")[0].strip(" \xa0\x1a")
         if re.fullmatch(r"sep=.?", text):  # Excel's way to name the separator
             continue

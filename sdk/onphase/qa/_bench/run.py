@@ -12,7 +12,7 @@ from onphase._core.arrays import Floats
 from onphase._core.errors import InputError, UsageError
 from onphase._core.own_code import names_a_file
 from onphase._core.plugins import plugin_names
-from onphase._core.settings import load_settings
+from onphase._core.toml import load_settings
 from onphase.phase import Targeting, fire_times, load_estimator
 from onphase.qa._bench.forecasts import CURVE_HORIZON_S, EstimatorRun, Forecasts, run_estimators
 from onphase.qa._bench.signal import BenchSignal
@@ -39,14 +39,17 @@ class EstimatorScore:
     """One estimator. Errors are mean absolute ones, averaged over recordings, for each horizon."""
 
     all_deg: list[float]
+    """On all instants."""
     gated_deg: list[float]
     """On the quarter of the instants with the least expected error."""
     gated_expected_deg: list[float]
     """What the estimator itself expected there."""
     gated_bias_deg: list[float]
+    """The mean error there."""
     coverage: list[float]
     """The share of forecasts within their own 90 % bound."""
     gated_coverage: list[float]
+    """The same, on that quarter."""
     behind_best: list[Difference]
     """Gated error minus that of the best estimator."""
     by_rate_deg: list[float]
@@ -54,7 +57,9 @@ class EstimatorScore:
     held_share: float
     """Of the instants: those with an artifact, at which there is no forecast."""
     estimate_us: float
+    """The time of one forecast, in microseconds."""
     gated_by_recording_deg: list[list[float]]
+    """`gated_deg` for each recording."""
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,9 @@ from onphase._core.errors import (
     UsageError,
 )
 from onphase._core.plugins import load_plugin
-from onphase._core.settings import Table, load_settings
+from onphase._core.settings import Table
 from onphase._core.signals import on_stop_signals
+from onphase._core.toml import load_settings
 from onphase.control import OperatorRequests
 from onphase.devices import ROLES, Operator, Rig, load_rig, reaches_person, tracing
 from onphase.qa._check.figures import Figures

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from onphase._core.errors import InputError, UsageError
-from onphase._core.settings import load_settings
+from onphase._core.toml import load_settings
 from onphase.qa._outside.files import evidence_of_file
 from onphase.qa._outside.triggers import Triggers
 from onphase.qa._outside.truth import evidence_of_truth, is_truth_file

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from onphase._core.errors import InputError
-from onphase._core.text import decode_text
+from onphase._core.text import read_text
 
 MAX_CHANNELS = 4096
 MAX_SFREQ = 1e6
@@ -50,7 +50,7 @@ def require_loadable(path: Path) -> None:
 def numbered_lines(path: Path) -> Iterator[tuple[int, str]]:
     """Each line of a text file of samples that is not blank, with its number from 1."""
     require_loadable(path)
-    text = io.StringIO(decode_text(path.read_bytes()), newline=None)
+    text = io.StringIO(read_text(path, most_bytes=MAX_LOADED_BYTES, any_code_page=True))
     return ((number, line) for number, line in enumerate(text, 1) if line.strip())
 
 
