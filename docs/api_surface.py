@@ -9,6 +9,7 @@ from typing import Any
 
 from onphase import Plan, devices
 from onphase.devices import Settings
+from onphase.experiment import Signals
 from onphase.recording import Recording
 
 PACKAGES = (
@@ -48,7 +49,8 @@ SHOWN = {
     Plan: [
         *("request", "rig", "limits", "seed", "out", "reaches_person", "warnings", "person"),
         *("thresholds", "fires", "pulses", "duration_s", "digest", "lines", "describe"),
-    ]
+    ],
+    Signals: ["start", "read"],
 }
 # The classes that programs build themselves, so that their arguments are promised too.
 BUILT = (

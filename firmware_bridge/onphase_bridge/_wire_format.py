@@ -25,7 +25,7 @@ def _command(frame: Frame) -> str:
     text = f"{frame.sequence}: {Kind(frame.kind).name.lower()}"
     if frame.kind == Kind.START:
         tick, count, dry = protocol.START.unpack(frame.payload)
-        return f"{text} {count} {'dry ' * dry}edges at tick {tick}"
+        return f"{text} {count} {'dry ' if dry else ''}edges at tick {tick}"
     if frame.kind == Kind.EXTEND:
         _, position, ticks = protocol.unpack_extend(frame.payload)
         return f"{text} with {len(ticks)} edges from position {position}"

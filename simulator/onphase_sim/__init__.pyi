@@ -5,6 +5,7 @@ from ._offline import Synthesis, synthesize
 from ._pulse import Hit, Pulse
 from ._sweep.run import Sweep, sweep
 from ._trial.run import trial
+from ._twin.measures import RestingMeasures
 from ._twin.rig import PersonTwin, fit_twin
 
 __all__ = [
@@ -12,6 +13,7 @@ __all__ = [
     "Person",
     "PersonTwin",
     "Pulse",
+    "RestingMeasures",
     "Sweep",
     "Synthesis",
     "VirtualClock",

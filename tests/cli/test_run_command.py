@@ -79,7 +79,7 @@ def test_only_a_clear_yes_from_a_pipe_confirms(monkeypatch, tmp_path, typed, agr
     (tmp_path / "input").write_bytes(typed)
     with (tmp_path / "input").open() as stdin:
         monkeypatch.setattr(sys, "stdin", stdin)
-        assert WallClock().run(TerminalOperator().confirm("Arm?")) is agreed
+        assert WallClock().run(TerminalOperator().request("Arm?", "consent")) is agreed
 
 
 def test_the_last_line_of_a_pipe_is_not_lost_to_its_end(monkeypatch, tmp_path):
@@ -95,7 +95,7 @@ def test_the_last_line_of_a_pipe_is_not_lost_to_its_end(monkeypatch, tmp_path):
     monkeypatch.setattr(operator, "_listen", let_the_reader_reach_the_end)
     with (tmp_path / "input").open() as stdin:
         monkeypatch.setattr(sys, "stdin", stdin)
-        assert [WallClock().run(operator.confirm("Arm?")) for _ in "ab"] == [True, False]
+        assert [WallClock().run(operator.request("Arm?", "consent")) for _ in "ab"] == [True, False]
 
 
 @pytest.mark.parametrize("terminal", [False, True])

@@ -64,7 +64,7 @@ def test_a_change_of_coil_disarms_and_waits_even_after_yes(run, answer):
     rig, seen = build_rig(reaches_person=True), []
 
     class Slow(ScriptedOperator):
-        async def confirm(self, question):
+        async def request(self, question, kind):
             seen.append((question, is_armed(rig), rig.trigger.locked))
             await asyncio.sleep(30)
             return answer

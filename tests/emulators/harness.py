@@ -76,7 +76,7 @@ def markers_in(blocks):
 class TakesTheTarget(ScriptedOperator):
     """An operator who has the coil's pose taken, and agrees to nothing else."""
 
-    async def confirm(self, question):
+    async def request(self, question, kind):
         return "present pose" in question
 
 

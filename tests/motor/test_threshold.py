@@ -133,9 +133,9 @@ class Watcher(Hand):
 
     stays_for = 1000
 
-    async def confirm(self, question):
+    async def request(self, question, kind):
         if "twitch" not in question:
-            return await super().confirm(question)
+            return await super().request(question, kind)
         self.can_answer = len(self.room.pulses) < self.stays_for
         return self.can_answer and self.room.pulses[-1].intensity_pct >= 52
 

@@ -122,7 +122,7 @@ def test_a_driver_that_needs_a_hand_for_each_arming_is_refused_with_nobody_there
     arm = room.rig.stimulator.arm
 
     async def arm_by_key():
-        assert await room.rig.context.operator.confirm("Turn the key. Is it turned?")
+        assert await room.rig.context.ask("Turn the key. Is it turned?")
         await arm()
 
     room.rig.stimulator.arm = arm_by_key

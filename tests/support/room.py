@@ -31,7 +31,7 @@ class Hand:
         self.sees_twitch = lambda: False
         self._set_up = self.failed_to_arm = False
 
-    async def confirm(self, question):
+    async def request(self, question, kind):
         self.heard.append(question)
         self.asked.append(question)
         await asyncio.sleep(self.delay_s)

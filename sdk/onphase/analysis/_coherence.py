@@ -75,7 +75,7 @@ class CoherenceSettings(Settings):
 
 
 @dataclass(frozen=True)
-class Rest:
+class RestMeasures:
     """One rest's coherence, as (bands, connections)."""
 
     labels: dict[str, Any]
@@ -92,7 +92,7 @@ class RestingCoherence:
     """All the rests that were fit for use."""
 
     montage: list[Derivation]
-    rests: list[Rest]
+    rests: list[RestMeasures]
     tables: dict[str, Rows]
     notes: list[str]
 
@@ -246,14 +246,14 @@ def _clean_epochs(
 
 def _rest(
     labels: dict[str, Any], epochs: NDArray[Any], used: NDArray[np.bool_], sfreq: float, paper: bool
-) -> Rest:
+) -> RestMeasures:
     frequencies, spectrum, chance = pooled_coherence(epochs, sfreq, used)
     hertz = np.round(frequencies)
     bands = [(low, high if paper else high - 0.5) for low, high in BANDS_HZ.values()]
     values = band_means(hertz, spectrum, bands)[:-1]
     power = band_means(hertz, densities(segments_of(epochs, sfreq)[used], sfreq)[1], bands)
     debiased = values if paper else values - chance * (1 - values) ** 2
-    return Rest(labels, values, chance, debiased, power)
+    return RestMeasures(labels, values, chance, debiased, power)
 
 
 @method(CoherenceSettings)

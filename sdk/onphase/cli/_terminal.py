@@ -15,6 +15,7 @@ from onphase.cli._common import console
 
 if TYPE_CHECKING:
     from onphase.control import Command
+    from onphase.devices import RequestKind
 
 _YES = ("y", "yes")
 _NO = ("n", "no")
@@ -69,7 +70,7 @@ class TerminalOperator:
     def tell(self, message: str) -> None:
         self._show(message)
 
-    async def confirm(self, question: str) -> bool:
+    async def request(self, question: str, kind: "RequestKind") -> bool:
         loop = asyncio.get_running_loop()
         lines: asyncio.Queue[str | None] = asyncio.Queue()
         self._show(f"{question} Type yes or no.")

@@ -11,21 +11,22 @@ from typing import Any, ClassVar, Literal, Protocol, Self
 
 from onphase._core.errors import DeviceTimeoutError
 from onphase._core.settings import Settings
+from onphase._core.text import printable
 from onphase.devices._clock import Clock, WallClock
 
 RequestKind = Literal["consent", "action", "observation"]
-"""Consent may be given in advance. An action by hand, once a run is under way, may not."""
+"""Consent may be given in advance. A manual action, once a run is under way, may not."""
 
 
 class Operator(Protocol):
-    """The person who runs the session.
+    """The person who runs the session."""
 
-    One that has the attribute `can_answer` set to False is known to answer nothing, so a run that
-    would need an answer is refused before its first pulse.
-    """
+    @property
+    def can_answer(self) -> bool:
+        """False if nobody is there. A run that needs an answer is then refused before it fires."""
 
-    async def confirm(self, question: str) -> bool:
-        """Put a `question` to the person, and wait for yes or no."""
+    async def request(self, question: str, kind: RequestKind) -> bool:
+        """Put a `question` of some `kind` to the person, and wait for yes or no."""
 
     def tell(self, message: str) -> None:
         """Show a `message` that the person must not miss."""
@@ -39,9 +40,11 @@ class ScriptedOperator:
     """The answer to every question."""
     heard: list[str] = field(default_factory=list)
     """Every question and message so far."""
+    can_answer: bool = True
+    """Whether a run may count on an answer."""
 
-    async def confirm(self, question: str) -> bool:
-        """Keep the `question`, and give the answer."""
+    async def request(self, question: str, kind: RequestKind) -> bool:
+        """Keep the `question`, of whatever `kind`, and give the answer."""
         self.heard.append(question)
         return self.answer
 
@@ -66,19 +69,20 @@ class Alarm(str):
         return alarm
 
 
-class AbsentOperator(ScriptedOperator):
+class AbsentOperator:
     """The default operator, who writes everything to standard error and answers no."""
 
-    can_answer = False
+    @property
+    def can_answer(self) -> bool:
+        return False
 
-    async def confirm(self, question: str) -> bool:
+    async def request(self, question: str, kind: RequestKind) -> bool:
         self.tell(f"{question} Nobody is there to answer.")
         return False
 
     def tell(self, message: str) -> None:
-        super().tell(message)
         with contextlib.suppress(OSError, ValueError):  # a closed stream must not stop a disarming
-            print(message, file=sys.stderr, flush=True)
+            print(printable(message), file=sys.stderr, flush=True)
 
 
 @dataclass
@@ -106,8 +110,7 @@ class DeviceContext:
             kind: `action` if somebody has to do something by hand, or `consent` for what can be
                 agreed to before the run, such as a setting that does not change during it.
         """
-        request = getattr(self.operator, "request", None)
-        return bool(await (request(question, kind) if request else self.operator.confirm(question)))
+        return await self.operator.request(question, kind)
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ class StimulatorInfo:
     reaches_person: bool = True
     """Whether a pulse could reach a real head. If so, a run is dry unless it is armed."""
     remote_disarm: bool = True
-    """False where only a hand on the panel disarms it."""
+    """False if it can only be disarmed manually."""
     max_intensity_pct: float = 100.0
     """The highest output that can be set, in percent."""
     max_coil_temperature_c: float = 40.0

@@ -130,6 +130,7 @@ class Condition(TrialSettings):
     """One kind of trial in a block. What it does not set is the block's."""
 
     name: Label
+    """What events, tables and settings call it."""
     weight: float = Field(default=1.0, gt=0, le=1000)
     """Its number of trials, relative to the other conditions'."""
 

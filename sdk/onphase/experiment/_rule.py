@@ -42,6 +42,7 @@ class TaskMarker(NamedTuple):
     onset_s: float
     """In seconds from the first sample."""
     label: str
+    """Its text."""
 
 
 class NotReadyError(Exception):

@@ -54,7 +54,7 @@ class Signals:
         self._ring[:, : kept.shape[1] - room] = kept[:, room:]
 
     def read(self, source: Source, start: int, stop: int) -> Floats:
-        """A signal in microvolts between two sample indices. What is not kept reads as NaN."""
+        """A `source` in µV from sample `start` to `stop`. What is not kept reads as NaN."""
         weights = {source: 1.0} if isinstance(source, str) else source or self.target
         signal = np.full(stop - start, np.nan)
         first = max(start, self.start)

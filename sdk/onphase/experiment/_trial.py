@@ -20,9 +20,13 @@ class AmplitudeWindow:
     """The amplitudes of the rhythm at which a trial may fire. None leaves an edge open."""
 
     min_uv: float | None = None
+    """The least, in microvolts."""
     max_uv: float | None = None
+    """The most, in microvolts."""
     min_percentile: float | None = None
+    """The least, as a percentile of the last minute of clean EEG."""
     max_percentile: float | None = None
+    """The most, likewise."""
 
     @property
     def is_relative(self) -> bool:

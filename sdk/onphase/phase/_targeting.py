@@ -44,7 +44,7 @@ class Targeting(Settings):
     max_error_deg: float | None = pydantic.Field(default=None, gt=0, le=90)
     """Never fire on a forecast whose expected error is larger, whatever that does to the rate."""
     min_rate_per_min: float | None = pydantic.Field(default=25.0, gt=0, le=60)
-    """Be as choosy as this rate of single triggers, at least 1 s apart, allows."""
+    """The confidence gate still passes this many single triggers, at least 1 s apart."""
     retrain: bool = True
     """Fit again between scans, on the clean EEG seen since calibration too."""
     signal_generator: bool = False

@@ -1,6 +1,5 @@
-from ._bench.run import Benchmark, benchmark_estimators
+from ._bench.run import Benchmark, EstimatorScore, benchmark_estimators
 from ._bench.run import Difference as Difference
-from ._bench.run import EstimatorScore as EstimatorScore
 from ._check.analog import AnalogPath as AnalogPath
 from ._check.figures import Figures as Figures
 from ._check.lines import CheckSpec
@@ -49,6 +48,7 @@ __all__ = [
     "Benchmark",
     "CheckSpec",
     "Comparison",
+    "EstimatorScore",
     "Finding",
     "ReplayError",
     "RigCheck",

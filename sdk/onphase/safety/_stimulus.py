@@ -88,7 +88,7 @@ class Stimulus:
         return replace(self, intensity_pct=intensity_pct, conditioning_pct=first_pct)
 
     def shortened(self, pulses: int) -> Self:
-        """Give the first so many pulses of this train, in which its bursts stay whole."""
+        """Give the first so many `pulses` of this train, in which its bursts stay whole."""
         return replace(self, offsets_s=self.offsets_s[:pulses])
 
 

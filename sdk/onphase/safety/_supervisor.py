@@ -1,4 +1,10 @@
-"""The safety supervisor: the only way from a decision to the stimulator and the trigger."""
+"""The safety supervisor: the only way from a decision to the stimulator and the trigger.
+
+Arming sets the output, arms, reads both back, and only then unlocks the trigger. Before each train
+it asks the interlocks, and holds the train against what is armed, what was agreed and the dose so
+far. It also keeps the count that the stimulator should show, so that a missing or a stray pulse is
+noticed. Disarming locks the trigger first, and tries each device even if the other fails.
+"""
 
 import asyncio
 import contextlib

@@ -27,7 +27,7 @@ def export_study(study: StudyFolder, out: Path) -> Path:
     if not people:
         raise InputError(f"{study.path} has no run to export.")
     study.require_repaired(people)
-    # The dataset is made beside its place, so that one which is there is whole.
+    # Write to a temporary folder and then rename it, so that no dataset is left half written.
     scratch = out.resolve().with_name(f".{out.resolve().name}.exporting")
     shutil.rmtree(scratch, ignore_errors=True)
     root = scratch / out.resolve().name

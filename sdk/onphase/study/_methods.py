@@ -92,7 +92,7 @@ def _describe_people(
     done = [sum(each.state == "done" for each in person.sessions) for person in people]
     yield (
         f"{len(people)} {'person' if len(people) == 1 else 'people'} completed {sum(done)} "
-        f"session{'s' * (sum(done) != 1)} ({_span(done)} each), and "
+        f"session{'s' if sum(done) != 1 else ''} ({_span(done)} each), and "
         f"{sum(run.tally.pulses for run in parts)} pulses were given in all."
     )
     unusual = Counter(each.state for each in sessions if each.state != "done")
@@ -148,7 +148,7 @@ def _origins(values: Sequence[dict[str, Any]], ways: Sequence[str]) -> str:
     were_found = {each["source"].startswith("found") for each in values}
     if not (True in were_found and ways):
         return "entered by hand" if False in were_found else "found in an earlier run"
-    return _listed(ways) + ", or else entered by hand" * (False in were_found)
+    return _listed(ways) + (", or else entered by hand" if False in were_found else "")
 
 
 def _describe_trials(runs: Sequence[StudyRun]) -> Iterable[str]:
@@ -196,10 +196,10 @@ def _describe_stimulus(own: Sequence[tuple[StudyRun, dict[str, Any]]]) -> str:
         for run, trial in own
     ]
     if first["pulses"] > first["burst_pulses"] and any(rates):
-        pattern += f"{', repeated' * (first['burst_pulses'] > 1)} at {_span(rates, 3)} Hz"
+        pattern += f"{', repeated' if first['burst_pulses'] > 1 else ''} at {_span(rates, 3)} Hz"
     pauses_s = [trial["pause_s"] for trial in trials if trial["pause_s"] is not None]
     pause = f", with pauses of at least {_span(pauses_s)} s" if pauses_s else ""
-    coil = " with a sham coil" * (first["kind"] == "sham")
+    coil = " with a sham coil" if first["kind"] == "sham" else ""
     intensity = _span(trial["intensity_pct_mt"] for trial in trials)
     return f"{pattern} at {intensity} % of the motor threshold over {first['site']}{coil}{pause}"
 
@@ -216,9 +216,9 @@ def _describe_targeting(runs: Sequence[StudyRun]) -> Iterable[str]:
     signal = ", ".join(f"{name} {weight:.2g}" for name, weight in weights.most_common(1)[0][0])
     estimators = (each["calibration"]["estimator"] for each in calibrated)
     rests_s = _span((each["calibration"]["duration_s"] for each in calibrated), 3)
+    which = "channel weights most often" if len(weights) > 1 else "channel weights"
     yield (
-        f"The phase of the rhythm at {bands} (channel weights{' most often' * (len(weights) > 1)}: "
-        f"{signal}) was forecast by "
+        f"The phase of the rhythm at {bands} ({which}: {signal}) was forecast by "
         f"{_listed(_ESTIMATORS.get(name, f'the estimator {name}') for name in estimators)}, "
         f"calibrated on {rests_s} s of rest."
     )
@@ -242,7 +242,9 @@ def _describe_blinding(
     record = randomisation_of(study)
     how = "by a table that was kept apart from the operators"
     if record:
-        strata = f", within the strata {_listed(record['strata'], 'and')}" * bool(record["strata"])
+        strata = (
+            f", within the strata {_listed(record['strata'], 'and')}" if record["strata"] else ""
+        )
         how = (
             f"in equal numbers, in randomly permuted blocks of {_listed(record['blocks'])}{strata}"
         )

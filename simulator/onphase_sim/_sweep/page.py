@@ -100,4 +100,4 @@ def _figure(same_key: Sequence[Curve], study: Study) -> Picture:
         figure.legend(fontsize=8, frameon=False, loc="outside upper center")
     axes.set(xlabel=plain(short_name(key)), ylabel="Mean absolute error (°)")
     axes.set_ylim(0, min(axes.get_ylim()[1], 120))
-    return Picture(figure, f"Each dot is a run.{' The dashed line is the limit.' * bool(limit)}")
+    return Picture(figure, f"Each dot is a run.{' The dashed line is the limit.' if limit else ''}")

@@ -121,7 +121,7 @@ def _summarise(rows: Rows, missed: Rows, settings: Table, chosen: Table) -> Anal
         "Of {trials} simulated trials of {people} people, {found} found {test}: {rate:.0%} (95 % "
         "interval {low:.0%} to {high:.0%})."
     ).format(**power[0], people=chosen["people"])
-    notes = [CAVEAT, *[f"{len(missed)} sessions were missed: see missed.tsv."] * bool(missed)]
+    notes = [CAVEAT, *([f"{len(missed)} sessions were missed: see missed.tsv."] if missed else [])]
     tables = {"power": power, "effects": effects, method.table: rows, "missed": missed}
     sessions = len(grouped(rows, "repeat", "person", "day"))
     summary = {"power": power, "sessions": sessions, "missed": len(missed), "effects": effects}

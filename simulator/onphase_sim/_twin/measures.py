@@ -17,9 +17,11 @@ class RestingMeasures:
     """What one signal's alpha rhythm and background are like."""
 
     peak_hz: float
+    """The rhythm's frequency."""
     peak_db: float
     """The peak's height over the 1/f line."""
     exponent: float
+    """The slope of the 1/f line."""
     level_uv2_per_hz: float
     """The 1/f line at 10 Hz."""
     envelope_cv: float

@@ -18,8 +18,8 @@ from onphase.analysis._classify.validation import COSTS, Classification, validat
 from onphase.analysis._coherence import (
     BANDS_HZ,
     CoherenceSettings,
-    Rest,
     RestingCoherence,
+    RestMeasures,
     measure_rests,
 )
 from onphase.analysis._cohort import procedure
@@ -62,7 +62,7 @@ class _Model:
     intercept: float
     classes: Sequence[str]
 
-    def predict(self, rest: Rest) -> dict[str, Any]:
+    def predict(self, rest: RestMeasures) -> dict[str, Any]:
         score = float(_features(rest, self.band) @ self.weights + self.intercept)
         predicted = None if score == 0 else self.classes[score < 0]
         return rest.labels | {"band": self.band, "score": score, "predicted": predicted}
@@ -76,7 +76,7 @@ class _Model:
         ]
 
 
-def _features(rest: Rest, band: str) -> Floats:
+def _features(rest: RestMeasures, band: str) -> Floats:
     return np.asarray(rest.debiased[list(BANDS_HZ).index(band)])
 
 
@@ -137,7 +137,9 @@ def classify(
     )
 
 
-def _tested_features(rests: Sequence[Rest], band: str, testable: NDArray[np.bool_]) -> Floats:
+def _tested_features(
+    rests: Sequence[RestMeasures], band: str, testable: NDArray[np.bool_]
+) -> Floats:
     """Those that may not be tested are made constant, so that they get no weight."""
     features = np.array([_features(rest, band) for rest in rests])
     return np.where(testable[list(BANDS_HZ).index(band)], features, 0.0)
@@ -145,7 +147,7 @@ def _tested_features(rests: Sequence[Rest], band: str, testable: NDArray[np.bool
 
 def _validate(
     features: Floats,
-    rests: Sequence[Rest],
+    rests: Sequence[RestMeasures],
     truth: Mapping[int, bool],
     options: ClassifySettings,
     progress: Progress | None = None,
@@ -196,7 +198,7 @@ def _all_contrasts(
 
 
 def _contrast(
-    rests: Sequence[Rest], options: ClassifySettings
+    rests: Sequence[RestMeasures], options: ClassifySettings
 ) -> tuple[Sequence[str], str | None, dict[int, bool]]:
     """The two classes, the label they are limited to, and whether each rest used is the first."""
     own = [[(r.labels[key] or "").casefold() for key in ("group", "condition")] for r in rests]
@@ -232,7 +234,10 @@ def _contrast(
 
 
 def _testable(
-    found: RestingCoherence, rests: Sequence[Rest], truth: Sequence[bool], options: ClassifySettings
+    found: RestingCoherence,
+    rests: Sequence[RestMeasures],
+    truth: Sequence[bool],
+    options: ClassifySettings,
 ) -> NDArray[np.bool_]:
     """The connections that no difference in noise between the two classes reaches."""
     sides: dict[bool, dict[str, list[Floats]]] = {True: {}, False: {}}
@@ -281,7 +286,7 @@ def _performance(
 def _symptoms(
     model: _Model,
     found: RestingCoherence,
-    rests: Sequence[Rest],
+    rests: Sequence[RestMeasures],
     scales: Scores,
     points: dict[tuple[str, ...], Floats],
 ) -> Rows:

@@ -26,7 +26,7 @@ from onphase.analysis._ica_coherence.group_ica import FREQUENCIES_HZ, epoch_spec
 from onphase.analysis._ica_coherence.selection import judge_components
 from onphase.analysis._ica_coherence.statistics import (
     IcaCoherenceSettings,
-    Rest,
+    RestSpectra,
     compare_components,
 )
 from onphase.analysis._inputs import Session, naming_session
@@ -50,7 +50,7 @@ def ica_coherence(
     channels = shared_electrodes(sessions, notes, with_bad=True)
     decisions = Decisions(options.overrides)
     people = list(dict.fromkeys(map(person_of, sessions)))
-    found: list[Rest] = []
+    found: list[RestSpectra] = []
     for at, person in enumerate(people):
         own = [session for session in sessions if person_of(session) == person]
         found += _clean(person, own, channels, options, decisions, notes)
@@ -109,7 +109,7 @@ def ica_coherence(
     )
 
 
-def _spectra(rests: Sequence[Rest], power: Floats, by_component: Rows) -> Rows:
+def _spectra(rests: Sequence[RestSpectra], power: Floats, by_component: Rows) -> Rows:
     """Each condition's mean spectra in dB, with their standard errors over people."""
     by_frequency = [{"frequency_hz": each} for each in FREQUENCIES_HZ.tolist()]
     found: dict[str, dict[str, list[Floats]]] = {}
@@ -130,7 +130,7 @@ def _clean(
     options: IcaCoherenceSettings,
     decisions: Decisions,
     notes: list[str],
-) -> list[Rest]:
+) -> list[RestSpectra]:
     eegs = {}
     conditions = {}
     known = {}
@@ -167,7 +167,7 @@ def _clean(
             seed=options.seed,
         )
     return [
-        Rest(person, conditions[name], epoch_spectra(data), name, _noise(data))
+        RestSpectra(person, conditions[name], epoch_spectra(data), name, _noise(data))
         for name, data in epochs.items()
     ]
 

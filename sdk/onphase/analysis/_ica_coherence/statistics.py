@@ -52,7 +52,7 @@ class IcaCoherenceSettings(Settings):
 
 
 @dataclass(frozen=True)
-class Rest:
+class RestSpectra:
     """One rest's Fourier coefficients, by channel or by component."""
 
     person: str
@@ -64,7 +64,7 @@ class Rest:
 
 
 def compare_components(
-    found: Sequence[Rest],
+    found: Sequence[RestSpectra],
     numbers: Sequence[int],
     options: IcaCoherenceSettings,
     scales: Scores,
@@ -173,14 +173,14 @@ def compare_components(
     return tables, points
 
 
-def _equally_long(found: Sequence[Rest]) -> list[Rest]:
+def _equally_long(found: Sequence[RestSpectra]) -> list[RestSpectra]:
     """Each person's rests, cut to the shortest: chance coherence grows as epochs get fewer."""
     least = {r.person: min(len(o.spectra) for o in found if o.person == r.person) for r in found}
     return [replace(rest, spectra=rest.spectra[: least[rest.person]]) for rest in found]
 
 
 def _connections(
-    found: Sequence[Rest], coherence: Floats, axes: list[Rows], options: IcaCoherenceSettings
+    found: Sequence[RestSpectra], coherence: Floats, axes: list[Rows], options: IcaCoherenceSettings
 ) -> Rows:
     rows: Rows = []
     for name in dict.fromkeys(rest.condition for rest in found):

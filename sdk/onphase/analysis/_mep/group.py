@@ -152,4 +152,4 @@ def main_contrasts(contrasts: Rows) -> Rows:
 def contrast_title(row: dict[str, Any]) -> str:
     """Such as `trough over peak (after / before)`."""
     where = [row[key] for key in ("group", "block", "condition") if row[key] not in (None, "all")]
-    return f"{row['b']} over {row['a']}" + f" ({', '.join(where)})" * bool(where)
+    return f"{row['b']} over {row['a']}" + (f" ({', '.join(where)})" if where else "")

@@ -81,7 +81,7 @@ def mep(
 def _headline(contrasts: Rows) -> str:
     tested = main_contrasts(contrasts)
     best = min(tested, key=lambda row: row["p"])
-    among = f", corrected for {len(tested)} contrasts" * (len(tested) > 1)
+    among = f", corrected for {len(tested)} contrasts" if len(tested) > 1 else ""
     return (
         "In {muscle}, {title} is {ratio:.2f} (95 % interval {low:.2f} to {high:.2f}; {people} "
         "people; p = {p_adjusted:.2g}{among})."

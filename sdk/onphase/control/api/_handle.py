@@ -13,7 +13,7 @@ from onphase.control.api._commands import Command, Fail, Mailbox, Stop, Suspend,
 from onphase.control.api._feed import Feed, Records
 from onphase.control.api._records import Record
 from onphase.control.shell._execute import Links
-from onphase.devices import AbsentOperator, Operator
+from onphase.devices import AbsentOperator, Operator, RequestKind
 from onphase.recording import Run
 
 _POLL_S = 0.1
@@ -24,14 +24,13 @@ class _ReaderAsOperator(AbsentOperator):
     """Writes to standard error, and leaves the answer to whoever reads the run's records."""
 
     def __init__(self, feed: Feed) -> None:
-        super().__init__()
         self._feed = feed
 
     @property
-    def can_answer(self) -> bool:  # type: ignore[override]
+    def can_answer(self) -> bool:
         return not self._feed.is_unattended
 
-    async def confirm(self, question: str) -> bool:
+    async def request(self, question: str, kind: RequestKind) -> bool:
         self.tell(question)
         while self.can_answer:
             await asyncio.sleep(_POLL_S)

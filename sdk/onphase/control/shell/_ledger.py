@@ -1,4 +1,10 @@
-"""The account of each pulse, from the intent to what the trigger and the loopback made of it."""
+"""The account of each pulse, from the intent to what the trigger and the loopback made of it.
+
+A train is logged as an intent before its scan, and its pulses are opened once it is scheduled. The
+trigger's report gives each a first outcome. A loopback marker then goes to the nearest open pulse
+that may have fired, and one that fits none is a pulse that was not asked for. A pulse is settled
+when the stream has passed its time: as observed if it has a marker, and as missed if one was due.
+"""
 
 import bisect
 import math

@@ -16,7 +16,7 @@ class OperatorRequests:
     Args:
         operator: Who is asked and told.
         confirmed: Whether consent has been given in advance. Until the run is under way, that
-            also vouches for how the drivers' devices have been set up by hand.
+            also confirms the drivers' manual set-up steps.
         publish: Takes each request, answer and message as a record.
     """
 
@@ -33,14 +33,14 @@ class OperatorRequests:
         self._turn = asyncio.Lock()
         self._open: tuple[int, asyncio.Future[bool]] | None = None
         self.under_way = False
-        """Whether the stimulator has been armed, after which a hand's work is never assumed."""
+        """Whether the stimulator has been armed, after which no manual step is assumed."""
         self.actions_assumed = 0
         """How many of the drivers' requests for an action were answered in advance."""
 
     @property
     def can_answer(self) -> bool:
         """False if it is known that nobody will answer a request."""
-        return bool(getattr(self._operator, "can_answer", True))
+        return self._operator.can_answer
 
     @property
     def is_asking(self) -> bool:
@@ -62,10 +62,6 @@ class OperatorRequests:
         self._show(message)
         self._publish(Told(str(message), message.lasts if isinstance(message, Alarm) else None))
 
-    async def confirm(self, question: str) -> bool:
-        """A driver's question of no stated kind, which is taken to need a hand."""
-        return await self.request(question, "action")
-
     async def request(self, question: str, kind: RequestKind) -> bool:
         """A driver's question."""
         if self._confirmed and kind == "action" and not self.under_way:
@@ -83,8 +79,8 @@ class OperatorRequests:
             self._open = (number, commanded)
             answer = Answered(number, False, "withdrawn")
             try:
-                self._publish(Request(number, kind, question))
-                answer = Answered(number, await self._first_answer(question, commanded), "operator")
+                self._publish(request := Request(number, kind, question))
+                answer = Answered(number, await self._first_answer(request, commanded), "operator")
             finally:
                 self._open = None
                 self._publish(answer)
@@ -97,8 +93,8 @@ class OperatorRequests:
         self._open[1].set_result(answer.agreed is True)
         return None
 
-    async def _first_answer(self, question: str, commanded: "asyncio.Future[bool]") -> bool:
-        spoken = asyncio.ensure_future(self._operator.confirm(question))
+    async def _first_answer(self, request: Request, commanded: "asyncio.Future[bool]") -> bool:
+        spoken = asyncio.ensure_future(self._operator.request(request.text, request.kind))
         try:
             await asyncio.wait([spoken, commanded], return_when=asyncio.FIRST_COMPLETED)
         finally:

@@ -182,7 +182,7 @@ class Rest:
             in_target = [name for name in bad if name in self.montage.weights]
             warnings.append(
                 f"These channels are flat, noisy or loose: {', '.join(bad)}."
-                + f" The target signal includes {', '.join(in_target)}." * bool(in_target)
+                + (f" The target signal includes {', '.join(in_target)}." if in_target else "")
             )
         if self.is_tone:
             warnings.append(
@@ -221,7 +221,7 @@ class Rest:
             message += " No other channel has one."
         is_short = len(self.eeg) / self.sfreq < _SHORT_S
         tries += ["calibrate for 60 s or more" if is_short else "calibrate for longer"]
-        tries += ["close the eyes"] * (name == "alpha peak")
+        tries += ["close the eyes"] if name == "alpha peak" else []
         return NoRhythmError(
             message,
             f"You can {', or '.join(tries)}. calibration.require_rhythm = false waives the check.",

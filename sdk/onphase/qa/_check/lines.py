@@ -132,8 +132,8 @@ def _signal(figures: Figures, spec: CheckSpec) -> Iterator[Finding]:
     dead = [name for name, ok in zip(channels, finite & (levels > 0), strict=True) if not ok]
     target = Targeting().channels
     missing = [name for name in target if find_channel(name, channels) is None]
-    notes = [f"Flat or not a number: {', '.join(dead[:8])}."] * bool(dead)
-    notes += [f"No {', '.join(missing)}: a run needs --channels."] * bool(missing)
+    notes = [f"Flat or not a number: {', '.join(dead[:8])}."] if dead else []
+    notes += [f"No {', '.join(missing)}: a run needs --channels."] if missing else []
     # A reference or a spare input is flat by right, so only the target's channels must be alive.
     alive = len(dead) < len(channels) / 2 and all(find_channel(n, dead) is None for n in target)
     value = f"{len(channels) - len(dead)} of {len(channels)} alive"

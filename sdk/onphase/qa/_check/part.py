@@ -9,7 +9,7 @@ from onphase.qa._check.probe import Observations, Probe
 from onphase.safety import load_limits
 
 _ROLES = (*ROLES, "navigator")
-# The other devices are not opened, so only the operator can vouch for the fire line.
+# The other devices are not opened, so only the operator can say that the fire line is safe.
 _QUESTIONS = {
     "stimulator": "The check arms the stimulator at 20 %, and fires nothing. Is its trigger input "
     "unplugged, with nobody under the coil?",

@@ -50,10 +50,12 @@ class RigCheck:
 
         failed = listed(each for each in self.findings if each.verdict == "fail")
         unknown = listed(each for each in self.findings if each.value == NOT_MEASURED)
-        parts = [f"Beyond its limit: {failed}."] * bool(failed)
+        parts = [f"Beyond its limit: {failed}."] if failed else []
         if self.verdict == "pass":
-            parts.append(f"Every line{' that was measured' * bool(unknown)} is within its limit.")
-        parts += [f"Not measured: {unknown}."] * bool(unknown)
+            parts.append(
+                f"Every line{' that was measured' if unknown else ''} is within its limit."
+            )
+        parts += [f"Not measured: {unknown}."] if unknown else []
         parts += [f"Simulated: {each.value}." for each in self.findings if each.name == SIMULATED]
         if self.prediction:
             parts.append(

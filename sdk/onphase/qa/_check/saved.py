@@ -37,7 +37,7 @@ def provenance(figures: Figures, latency: Mapping[str, float]) -> dict[str, floa
     if figures.edge_latency_s is None or figures.edge_latency_s < LEAST_LATENCY_S:
         return {}
     keys = ["amplifier_s", "trigger_s"]
-    keys += ["stimulator_s"] * (figures.pulse_delay_s is not None)
+    keys += ["stimulator_s"] if figures.pulse_delay_s is not None else []
     measured = {key: latency[key] for key in keys}
     if isinstance(figures.analog, AnalogPath):
         measured["polarity"] = -1 if figures.analog.is_inverted else 1

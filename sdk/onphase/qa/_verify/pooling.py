@@ -87,7 +87,7 @@ def _fingerprints(evidence: Evidence) -> Iterator[str]:
         yield fingerprint(run.recording())
         rig = run.summary["config"]["rig"]
         if rig["amplifier"]["driver"] == "sim":
-            # One seed is one brain, whichever amplifier records it.
+            # Runs with the same seed have the same EEG, whichever amplifier records it.
             person = rig["simulation"].get("person"), rig["simulation"].get("recording")
             yield json.dumps([run.summary["seed"], person], sort_keys=True)
     else:

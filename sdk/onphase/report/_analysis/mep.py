@@ -76,8 +76,8 @@ def _people(people: Rows, contrasts: Rows) -> list[Picture]:
         axes.set_ylim(min(values) / 1.6, max(values) * 1.6)
         axes.yaxis.set(major_locator=LogLocator(subs=(1, 1.5, 2, 3, 5, 7)), major_formatter="{x:g}")
         axes.minorticks_off()
-        caption = f"{key[0]}, {title}: each person in grey" + ", and the mean in blue" * bool(
-            ratios
+        caption = f"{key[0]}, {title}: each person in grey" + (
+            ", and the mean in blue" if ratios else ""
         )
         pictures.append(Picture(figure, f"{caption}."))
     return pictures
