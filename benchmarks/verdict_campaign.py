@@ -25,7 +25,12 @@ SMALL = {
     "amplifier.block_s": 0.008,
     "simulation.person.alpha_strength": 2,
 }
-RUN = {"blocks.trains": 60, "calibration.duration_s": 30}
+RUN = {
+    "blocks.trains": 60,
+    "calibration.duration_s": 30,
+    "targeting.min_rate_per_min": 40,
+    "targeting.retrain": False,
+}
 
 
 def draw_faults(random: np.random.Generator) -> dict:

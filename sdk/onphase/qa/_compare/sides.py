@@ -132,11 +132,8 @@ def _read_scores(path: Path) -> list[RunScore]:
 
 def write_scores(scores: Sequence[RunScore], path: Path) -> None:
     """Store scores as a baseline, which holds no EEG and names no folder above the recordings."""
-    shared = {
-        key: value
-        for key, value in scores[0].settings.items()
-        if all(each.settings.get(key) == value for each in scores)
-    }
+    first, *others = [each.settings for each in scores if each.settings] or [{}]
+    shared = {k: v for k, v in first.items() if all(each.get(k) == v for each in others)}
     runs = [
         each.model_copy(
             update={
