@@ -15,6 +15,7 @@ from onphase.recording import read_table
 from onphase_drivers import load_lsl, retire_outlets
 from onphase_sim._hardware.settings import AmplifierSettings
 from onphase_sim.emulators import VirtualLab
+from onphase_sim.emulators._subject import TRUTH_HEADER, Subject, SubjectSettings
 
 SMALL = {"amplifier.channels": ["Fp1", "F7", "F3", "TP10"], "amplifier.sfreq": 1000}
 PAGE = Path(__file__).parents[2] / "docs/walkthroughs/outside.md"
@@ -23,6 +24,24 @@ PAGE = Path(__file__).parents[2] / "docs/walkthroughs/outside.md"
 def truths(lab, count):
     wait_until(lambda: len(read_table(lab.truth, ["host_time_s"])) >= count)
     return read_table(lab.truth, ["host_time_s"])
+
+
+def test_a_truth_file_is_scored_for_the_signal_that_is_named(cli):
+    """The same edges in two labs, of which only one was told of the target."""
+    for name, target in (("plain", {}), ("told", {"weights": "c3-hjorth"})):
+        subject = Subject(SubjectSettings(targeting=target), seed=0, started_at=0.0)
+        for at in (3.0, 3.1, 4.03, 5.06, 6.2):
+            subject.dry(at)
+        Path(f"{name}.truth.tsv").write_text(TRUTH_HEADER + "".join(subject.take_truth(7.0)))
+
+    def verify(name, *options):
+        return cli("verify", f"{name}.truth.tsv", "--target-phase", 90, "--json", *options).json
+
+    named, told = verify("plain", "--weights", "c3-hjorth"), verify("told")
+    assert named["accuracy"] == pytest.approx(told["accuracy"], abs=0.05)
+    assert named["accuracy"] != pytest.approx(verify("plain")["accuracy"], abs=1)
+    assert "1 triggers came within 0.25 s" in named["caveats"][-1]
+    assert "--set targeting.band_hz" in verify("plain", "--band", "beta")["hint"]
 
 
 @pytest.mark.slow

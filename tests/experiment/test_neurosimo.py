@@ -7,7 +7,10 @@ import numpy as np
 import pytest
 
 import onphase
+from emulators.harness import PATIENT_RIG
 from onphase import OnphaseError
+from onphase.recording import read_table
+from onphase_sim.emulators import VirtualLab
 from support import lab_files
 from support.small import protocol, rig_table
 
@@ -147,6 +150,26 @@ def test_what_cannot_be_honoured_is_refused_by_name(run, given, named):
     except OnphaseError as refusal:
         reason = str(refusal)
     assert named in reason
+
+
+@pytest.mark.slow
+def test_on_a_rig_it_fires_only_as_the_supervisor_lets_it(tmp_path, patient_limits):
+    file = tmp_path / "decider.py"
+    file.write_text(
+        DECIDER.format(answer='{"trigger_offset": 0.4}', configuration="{}", more=AFTER)
+    )
+    options = {"decider": str(file), "channels": ["F3"], "deadline_s": 0.1}
+    table = protocol(2, pulses=1, trains=2, pause_s=1, rule="neurosimo", rule_options=options)
+    small = {"amplifier.channels": ["Fp1", "F7", "F3", "TP10"], "amplifier.sfreq": 500}
+    with VirtualLab("rda", settings=small) as lab:
+        settings = {**PATIENT_RIG, "limits": patient_limits, "loopback.max_drift_s": 0.15}
+        asked = {"rig": lab.rig, "settings": settings, "motor_threshold": 40, "report": False}
+        unarmed = onphase.run(table, out=tmp_path / "unarmed", **asked)
+        armed = onphase.run(table, out=tmp_path / "armed", arm=True, confirmed=True, **asked)
+        kinds = [row.text("trial_type") for row in read_table(lab.truth, ["trial_type"])]
+    assert (unarmed.summary["status"], armed.summary["status"]) == ("completed", "completed")
+    assert kinds == ["dry", "dry", "pulse", "pulse"]
+    assert armed.events[1].onset - armed.events[0].onset > 1
 
 
 def test_a_protocol_file_replays_a_decider_and_its_triggers_are_scored(cli):

@@ -71,10 +71,15 @@ class Signals:
 
     def samples(self, names: Sequence[str], start: int, stop: int) -> Floats:
         """Several channels between two sample indices, shaped (samples, channels), likewise."""
-        indices = np.arange(start, stop)
-        rows = np.array([self._row(name) for name in names], np.intp)[:, None]
-        samples = self._ring[rows, indices % self._size].T.astype(float, order="C")
-        samples[(indices < self.start) | (indices >= self.end)] = np.nan
+        rows = [self._row(name) for name in names]
+        samples = np.full((stop - start, len(rows)), np.nan)
+        first = max(start, self.start)
+        count = max(0, min(stop, self.end) - first)
+        known = samples[first - start : first - start + count]
+        at = first % self._size
+        room = min(self._size - at, count)
+        known[:room] = self._ring[rows, at : at + room].T
+        known[room:] = self._ring[rows, : count - room].T
         return samples
 
     def latest(self, source: Source, seconds: float, rate_hz: float | None) -> Floats:

@@ -210,10 +210,9 @@ class Trials:
         onset_s = self._ledger.train_onset_s
         while signals.end <= round((onset_s + rule.review_s) * signals.sfreq) + 1:
             await self._clock.sleep(_EPOCH_POLL_S)
-        kept = signals.copy(signals.start, signals.end)
         what = f"The rule {type(rule).__name__}"
         return await call_off_loop(
-            self._clock, lambda: checked_values(rule.review(kept, onset_s)), what
+            self._clock, lambda: checked_values(rule.review(signals, onset_s)), what
         )
 
     async def _observe(self, question: str) -> bool:
