@@ -10,10 +10,11 @@ from xml.etree import ElementTree
 import pytest
 import tomli_w
 
+import onphase
 from onphase_sim import sweep
-from onphase_sim._sweep.cases import make_cases
+from onphase_sim._sweep.cases import _unpack, make_cases
 from onphase_sim._sweep.engine import run_cases
-from onphase_sim._sweep.study import example_names, load_study
+from onphase_sim._sweep.study import Study, example_names, load_study
 from support import lab_files
 from support.promised import keeps_promise
 from support.small import protocol, rig_table
@@ -125,6 +126,19 @@ def test_recordings_are_people_and_a_worse_setting_fails_its_margin(cli, tmp_pat
     assert same["verdict"] == "pass"
     assert [each["a"] for each in same["pairs"]] == [each["a"] for each in pair["pairs"]]
     assert [each["person"] for each in same["pairs"]] == ["p0.vhdr", "p1.vhdr", "p2.vhdr"]
+
+
+@pytest.mark.parametrize(
+    "table", ["onphase-channels.tsv", "sub-1_eeg.channels.csv", "sub-1_channels.tsv"]
+)
+def test_a_recording_goes_with_the_table_that_says_what_its_channels_are(tmp_path, table):
+    file = lab_files.brainvision(tmp_path / "sub-1_eeg", lab_files.rest(1, 250), 250)
+    (tmp_path / table).write_text("name\ttype\nFp1\teog\n")
+    study = Study(people=file.name)
+    shared, (case,) = make_cases(study, tmp_path, study.points(tmp_path))
+    _unpack(shared["files"], "0", tmp_path / "worker")
+    copy = onphase.open_recording(tmp_path / "worker" / case["rig"]["amplifier"]["file"])
+    assert copy.kinds[:2] == ("eog", "eeg")
 
 
 def test_a_random_sample_covers_its_range_and_sets_linked_keys(tmp_path):

@@ -15,6 +15,7 @@ from ._fold import Log as Log
 from ._fold import Tally as Tally
 from ._fold import event_of as event_of
 from ._fold import trial_key as trial_key
+from ._folders import companions as companions
 from ._folders import find_recordings as find_recordings
 from ._folders import find_runs as find_runs
 from ._holds import holds_of as holds_of

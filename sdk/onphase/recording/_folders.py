@@ -3,10 +3,26 @@
 import os
 from pathlib import Path
 
+from onphase.recording._channel_table import find_table
+from onphase.recording._formats.bids import sidecar
+from onphase.recording._formats.conventions import sibling
 from onphase.recording._recorder import SESSION_FILE
 from onphase.recording._run import SUMMARY_FILE
 
-_ENDINGS = (".xdf", ".xdfz", ".vhdr", ".edf", ".bdf", ".set", ".fif", ".fif.gz", ".cnt", ".easy")
+_ENDINGS = (
+    ".xdf",
+    ".xdfz",
+    ".xdf.gz",
+    ".vhdr",
+    ".edf",
+    ".bdf",
+    ".set",
+    ".fif",
+    ".fif.gz",
+    ".cnt",
+    ".easy",
+)
+_COMPANION_ENDINGS = (".eeg", ".dat", ".vmrk", ".fdt", ".info")
 
 
 def find_runs(folder: Path) -> list[Path]:
@@ -19,6 +35,17 @@ def find_recordings(folder: Path) -> list[Path]:
     return [
         path for path in _contents(folder) if path.is_dir() or path.name.lower().endswith(_ENDINGS)
     ]
+
+
+def companions(recording: Path) -> dict[str, Path]:
+    """The files that are read with a recording, by the names that they need beside a copy of it."""
+    names = (recording.stem + ending for ending in _COMPANION_ENDINGS)
+    found = {name: sibling(recording, name) for name in names}
+    if table := find_table(recording):
+        found[table[0].name] = table[0]
+    stem = recording.stem.rpartition("_")[0]
+    found |= {f"{stem}_{name}.tsv": sidecar(recording, name) for name in ("channels", "events")}
+    return {name: file for name, file in found.items() if file}
 
 
 def _contents(folder: Path) -> list[Path]:

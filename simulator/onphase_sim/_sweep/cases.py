@@ -13,11 +13,11 @@ from onphase.devices import PATH_KEYS, NoRhythmError, Rig, RigConfig, UsageError
 from onphase.experiment import PATH_KEYS as PROTOCOL_PATH_KEYS
 from onphase.experiment import load_protocol, split_settings
 from onphase.qa import score_of
+from onphase.recording import companions
 from onphase_sim._simulation import Simulation
 from onphase_sim._sweep.engine import Case
 from onphase_sim._sweep.study import Point, Study
 
-_SIDECARS = (".eeg", ".dat", ".vmrk", ".fdt", ".info")
 _MAX_SHIPPED_BYTES = 500 * 2**20
 _CODE = re.compile(r"(.+\.py)(:\w+)?")
 
@@ -102,8 +102,7 @@ def _pack(path: Path, folder: str, files: dict[str, bytes]) -> str:
     if path.is_dir():
         parts = {f"{path.name}/{each.name}": each for each in path.iterdir() if each.is_file()}
     else:
-        sidecars = (path.with_suffix(suffix) for suffix in _SIDECARS)
-        parts = {each.name: each for each in (path, *sidecars) if each.exists()}
+        parts = {path.name: path, **({} if path.suffix in (".py", ".toml") else companions(path))}
     total = sum(map(len, files.values())) + sum(each.stat().st_size for each in parts.values())
     if total > _MAX_SHIPPED_BYTES:
         raise UsageError(f"With {path}, the study's files are over {_MAX_SHIPPED_BYTES >> 20} MB.")

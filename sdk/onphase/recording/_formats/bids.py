@@ -23,11 +23,19 @@ def add_sidecars(recording: Recording, path: Path) -> None:
     if suffix.lower() == "emg" and stem.startswith("sub-"):
         recording.kinds = tuple("emg" if kind == "eeg" else kind for kind in recording.kinds)
     for name, add in (("channels", _add_channels), ("events", _add_events)):
-        if table := sibling(path, f"{stem}_{name}.tsv") or _inherited(path, name):
+        if table := sidecar(path, name):
             try:
                 add(recording, table)
             except InputError as error:
                 recording.notes += (f"{table.name} was not used. {error.message}",)
+
+
+def sidecar(path: Path, name: str) -> Path | None:
+    """The table `channels` or `events` that applies to a recording that is named as in BIDS."""
+    stem, _, suffix = path.stem.rpartition("_")
+    if suffix.lower() not in ("eeg", "emg"):
+        return None
+    return sibling(path, f"{stem}_{name}.tsv") or _inherited(path, name)
 
 
 def _inherited(path: Path, name: str) -> Path | None:
