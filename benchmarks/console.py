@@ -3,6 +3,7 @@
 python benchmarks/console.py [SECONDS]           one run, for so long in each of three ways
 python benchmarks/console.py memory [SECONDS]    one run with a console, for 1800 s by default
 python benchmarks/console.py phase               the phase chart against the simulator's truth
+python benchmarks/console.py evoked              the live early response against the planted one
 
 The three ways are without a console, with one, and with the run on one core and the server and the
 browser on another. It needs Linux and two cores. The stop is timed from the key's event in the page
@@ -25,12 +26,13 @@ from playwright.sync_api import Page
 
 import onphase
 from onphase.console import ServerProcess
-from onphase.console._view import RunView
 from onphase.control import Commanded, Progress, RunHandle, Stop
+from onphase.views import RunView
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
 from support.browser import chromium, new_page
+from support.viewing import early_response
 
 CALIBRATION_S = 15
 SETTINGS = {
@@ -180,7 +182,7 @@ def phase() -> dict[str, object]:
     bars = np.exp(2j * np.pi * np.arange(18) / 18)
     errors_deg = []
     for seed in range(20, 30):
-        view = RunView(1, is_check=False)
+        view = RunView()
         with tempfile.TemporaryDirectory() as home:
             options = {"seed": seed, "out": home, "settings": settings, "report": False}
             with onphase.start("mu-phase", **options) as handle:
@@ -199,8 +201,19 @@ def phase() -> dict[str, object]:
     return {"shown_less_true_deg": errors_deg}
 
 
+def evoked() -> dict[str, object]:
+    """The live early response after 30 pulses, over the planted one, for each of ten people."""
+    found: dict[str, object] = {}
+    for site in ("F3", "C3"):
+        with tempfile.TemporaryDirectory() as home:
+            pairs = [early_response(Path(home), person, site) for person in range(1, 11)]
+        ratios = [shown["early_uv"] / planted_uv for shown, planted_uv in pairs]
+        found[site] = {"mean": round(np.mean(ratios), 2), "each": np.round(ratios, 2).tolist()}
+    return found
+
+
 if __name__ == "__main__":
-    modes = {"memory": memory, "phase": phase}
+    modes = {"memory": memory, "phase": phase, "evoked": evoked}
     measure = next((modes[each] for each in sys.argv if each in modes), speed)
     lengths = [float(each) for each in sys.argv[1:] if each not in modes]
     print(json.dumps(measure(*lengths) | {"load": os.getloadavg()[0]}))

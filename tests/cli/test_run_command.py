@@ -1,4 +1,3 @@
-import io
 import os
 import re
 import subprocess
@@ -8,13 +7,10 @@ from pathlib import Path
 
 import pytest
 import tomli_w
-from rich.console import Console
 
-import onphase
 from onphase.cli._terminal import TerminalOperator
 from onphase.devices import WallClock
-from onphase.report._live_screen import histogram, show
-from support.small import protocol, rig_table
+from support.small import rig_table
 
 
 @pytest.fixture
@@ -96,28 +92,3 @@ def test_the_last_line_of_a_pipe_is_not_lost_to_its_end(monkeypatch, tmp_path):
     with (tmp_path / "input").open() as stdin:
         monkeypatch.setattr(sys, "stdin", stdin)
         assert [WallClock().run(operator.request("Arm?", "consent")) for _ in "ab"] == [True, False]
-
-
-@pytest.mark.parametrize("terminal", [False, True])
-def test_the_live_view_scores_dry_triggers_as_the_summary_does(tmp_path, terminal):
-    states = []
-    table = protocol(kind="dry", pulses=1, pause_s=1, timing="sync", trains=8)
-    run = onphase.run(table, rig=rig_table(), out=tmp_path, watch=states.append, report=False)
-    screen = io.StringIO()
-    messages = [vars(states[0]), {"say": "[red]Look up"}, vars(states[-1])]
-    show(
-        messages,
-        True,
-        Console(file=screen, force_terminal=terminal, markup=False, highlight=False, width=200),
-    )
-    shown = screen.getvalue()
-    error = float(re.search(r"([\d.]+)° \(mean absolute, n = 8\)", shown)[1])
-    assert error == pytest.approx(run.summary["accuracy"]["mean_abs_error_deg"], abs=0.3)
-    assert "calibrating" in shown
-    assert "8 of 8" in shown
-    assert "[red]Look up" in shown
-    assert ("\x1b" in shown) == terminal
-
-
-def test_the_histogram_has_the_target_in_its_middle():
-    assert histogram([1, 2, -179]) == "▄▄" + " " * 22 + "██" + " " * 22

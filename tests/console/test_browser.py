@@ -73,6 +73,11 @@ def sees(page, selector, pattern):
     page.locator(selector, has_text=re.compile(pattern)).first.wait_for()
 
 
+def holds(page, selector, pattern):
+    """As `sees`, for a screen that is not in front."""
+    page.locator(selector, has_text=re.compile(pattern)).first.wait_for(state="attached")
+
+
 def sees_pulses(page):
     sees(page, "#pulses", "^[1-9]")
 
@@ -107,7 +112,7 @@ def test_a_check_a_refusal_and_a_whole_run(tmp_path, files, open_page):
         sees(page, "#log", MARKUP)
         sees(page, "#arming", "^ARMED")
         assert page.inner_text("#reality") == "SIMULATED"
-        sees(page, "#aim", r"1\.2 mm.*on target")
+        sees(page, "#aim-figure", r"1\.2 mm.*on target")
         page.wait_for_selector("#phases svg")
         sees(page, "#outcome", f"Completed: own on rig for {MARKUP}")
         assert page.locator("img").count() == 0
@@ -122,16 +127,27 @@ def test_a_check_a_refusal_and_a_whole_run(tmp_path, files, open_page):
 def test_reloaded_second_silent_and_lost_pages(tmp_path, files, open_page):
     with console(tmp_path, *files(SINGLES)) as (url, server):
         page = open_page(url)
+        sees(page, "#plan", "In all")
+        page.fill("[name=calibration_s]", "3")
         page.click("#start")
         sees_pulses(page)
-        page.click("#pause")
+        page.dblclick("#pause", delay=150)
         sees(page, "#mode", "Paused")
-        for value, answer in (("101", "Refused: The intensity"), ("80", "at most 80")):
+        for value, where, answer in (
+            ("8o", "#problem", "has NOT changed"),
+            ("101", "#notices", "Refused: The intensity"),
+            ("80 % MT", "#log", "at most 80"),
+        ):
             page.fill("#ceiling-value", value)
             page.keyboard.press("Enter")
-            sees(page, "#log", answer)
+            sees(page, where, answer)
+        assert "Resumed" not in page.inner_text("#log")
+        page.click("#theme")
         page.reload()
         sees(page, "#log", "at most 80")
+        assert page.get_attribute("html", "data-theme") == "dark"
+        assert page.input_value("[name=calibration_s]") == "3"
+        holds(page, "#runs button", "Under way")
         second = open_page(url)
         second.wait_for_selector("#watching")
         assert second.is_disabled("#pause")
@@ -141,7 +157,7 @@ def test_reloaded_second_silent_and_lost_pages(tmp_path, files, open_page):
 
         page.context.close()
         sees(second, "#mode", "Paused")
-        sees(second, "#log li", "No page in control")
+        sees(second, "#log li", "The console at .*No page in control")
         assert second.inner_text("#arming") == "DISARMED"
         second.click("#take")
         second.click("#pause")
@@ -169,21 +185,47 @@ def test_consent_and_a_stop_in_mid_train_on_the_virtual_lab(tmp_path, files, ope
         options = files(LONG_TRAIN, {"base": str(lab.rig)})
         with console(tmp_path, *options) as (url, _):
             page = open_page(url)
+            page.fill("[name=person]", "P01")
             page.check("[name=arm]")
             sees(page, "#plan", "Refused.*threshold")
             page.fill("[name=motor_threshold_pct]", "50")
+            page.hover("[name=motor_threshold_pct]")
+            page.mouse.wheel(0, -200)
             page.click("#start")
+            page.fill("#note-text", "A note in the making")
             sees(page, "#request", "200 pulses at 1 Hz at 50 % output")
+            assert page.evaluate("document.activeElement.id") == "note-text"
+            figures = page.locator("#figures").bounding_box()
+            assert page.locator("#request").bounding_box()["y"] >= figures["y"] + figures["height"]
+            page.focus("#request")
             assert page.inner_text("#reality") == "REAL PULSES"
             assert page.inner_text("#arming") == "DISARMED"
             page.keyboard.press("Enter")
             assert page.is_visible("#request"), "a stray key answers nothing"
             page.click("#yes")
             sees_pulses(page)
+            page.fill("#ceiling-value", "60")
+            page.keyboard.press("Enter")
+            sees(page, "#intensity-caption", "^30 % output")
             page.focus("#note-text")
             page.keyboard.press("Escape")
             sees(page, "#reason", "Stopped by the operator")
+            assert page.inner_text("#arming") == "DISARMED"
+            page.click("#note button")
+            sees(page, "#rows", "after the run: A note in the making")
             fired = lab.truth.read_text().count("\tpulse\t")
+
+            page.goto(f"{url}&elsewhere")
+            page.go_back()
+            sees(page, "#outcome", "Stopped early")
+            page.click("[data-screen=before]")
+            sees(page, "#plan", "threshold is 50 %")
+            page.check("[name=arm]")
+            page.fill("[name=person]", "P02")
+            sees(page, "#cleared", "the threshold, the tick to fire")
+            assert page.input_value("[name=motor_threshold_pct]") == ""
+            assert not page.is_checked("[name=arm]")
+            holds(page, "#mode", "No run")
     run = last_run(tmp_path)
     assert 1 <= run.summary["pulses"] <= fired <= run.summary["pulses"] + 1
     assert run.summary["outcomes"]["cancelled"] > 100
@@ -219,6 +261,7 @@ def test_a_blinded_run_sends_no_waveform_and_a_killed_server_stops_it(tmp_path, 
         page.click("#start")
         sees_pulses(page)
         sees(page, "#target-empty", "blinded")
+        sees(page, "#legend", "blinded")
         server.kill()
         sees(page, "#lost", "lost the console")
         while not list(tmp_path.glob("runs/*/report.html")):
@@ -226,7 +269,7 @@ def test_a_blinded_run_sends_no_waveform_and_a_killed_server_stops_it(tmp_path, 
     assert "leaves no operator" in last_run(tmp_path).summary["reason"]
     assert all(isinstance(frame, str) for frame in frames)
     topics = {name for frame in frames for name in json.loads(frame)}
-    assert topics <= {"state", "choices", "runs", "preview", "quality", "places"}
+    assert topics <= {"state", "choices", "form", "runs", "preview", "quality", "places"}
     states = [json.loads(frame).get("state") for frame in frames]
     assert not re.search("sync|phase_deg", json.dumps(states).lower())
 
@@ -240,7 +283,7 @@ def test_a_threshold_hunt_shows_its_sweeps_and_its_track(tmp_path, files, open_p
         page.click("#start")
         page.wait_for_function("() => document.getElementById('values').data?.[0].y.length >= 3")
         sees(page, "#muscle", "FDI")
-        page.select_option("#value", "intensity_pct")
+        sees(page, "#so-far", "Motor threshold: ")
         track = page.evaluate("document.getElementById('values').data[0].y")
         assert page.evaluate("document.getElementById('sweeps').data.length") >= 2
         page.click("#stop")
@@ -297,7 +340,17 @@ def test_a_studys_people_and_a_session_that_is_stopped_and_finished(tmp_path, fi
         page.fill("[name=motor_threshold_pct]", "58")
         page.select_option("[name=enrolled]", "P01")
         sees(page, "#plan", r"P01: session 1 of 2[\s\S]*44 % output")
+        page.fill("[name=motor_threshold_pct]", "42")
+        page.fill("[name=calibration_s]", "100")
         page.click("#start")
+        sees(page, "#mode", "Calibrating")
+        page.click("#stop")
+        sees(page, "#reason", "Stopped by the operator")
+        page.click("[data-screen=before]")
+        page.fill("[name=calibration_s]", "2")
+        sees(page, "#plan", r"at 42 % output")
+        page.click("#start")
+        holds(page, "#outcome", "No run is open")
         sees_pulses(page)
         page.click("#stop")
         sees(page, "#people tr", "P01.*the rest of session 1")
@@ -306,9 +359,41 @@ def test_a_studys_people_and_a_session_that_is_stopped_and_finished(tmp_path, fi
         page.click("#start")
         sees(page, "#people tr", "P01.*session 2 of 2")
         sees(page, "#outcome", "Completed.*for P01")
-        assert page.locator("#runs button").count() == 2
+        assert page.locator("#runs button").count() == 3
+        for wanted, count in (("p01 session 1 completed", 1), ("session 10", 0), ("P02", 0)):
+            page.fill("#find", wanted)
+            assert page.locator("#runs button").count() == count
         with page.expect_popup() as report:
             page.click("#report")
         report.value.wait_for_selector("h1")
     people = study.status()["people"]
     assert [(own["sessions"], own["pulses"]) for own in people.values()] == [(1, 6), (0, 0)]
+
+
+def test_a_changed_file_a_changed_rig_and_a_ninth_page(tmp_path, files, open_page):
+    with console(tmp_path, *files(SINGLES), "--rig", "sim") as (url, _):
+        page = open_page(url)
+        page.click("#check")
+        sees(page, "#before .verdict", "channels are good")
+        page.select_option("[name=rig]", "sim")
+        sees(page, "#channels-empty", "Check the signal")
+        assert page.inner_text("#before .verdict") == ""
+
+        page.fill("[name=motor_threshold_pct]", "5")
+        sees(page, "#plan > .warning:first-child", "5 %")
+        page.fill("[name=motor_threshold_pct]", "50,0")
+        sees(page, "#plan", "50 % output .100 % MT")
+        files(SINGLES | {"blocks": [SINGLES["blocks"][0] | {"intensity_pct_mt": 110}]})
+        page.click("#start")
+        sees(page, "#problem", "did not begin")
+        sees(page, "#plan", "55 % output")
+        assert not (tmp_path / "runs").exists()
+
+        page.evaluate(
+            """() => Promise.all(Array.from({ length: 7 }, () => new Promise((opened) => {
+                const token = new URLSearchParams(location.search).get("token");
+                const socket = new WebSocket(`ws://${location.host}/${token}/socket`);
+                (window.others ??= []).push(Object.assign(socket, { onmessage: opened }));
+            })))"""
+        )
+        sees(open_page(url), "#problem", "8 pages of this console are open")

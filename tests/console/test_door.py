@@ -24,7 +24,7 @@ def choices():
 def visit(choices, tmp_path):
     def run(work):
         async def main():
-            hub = Hub(choices, Folders(tmp_path / "runs"), lambda run: [])
+            hub = Hub(choices, Folders(tmp_path / "runs"))
             async with Server(hub).listening(0) as url, aiohttp.ClientSession() as client:
                 origin, token = url.split("/?token=")
                 assert origin.startswith("http://127.0.0.1:")
@@ -92,7 +92,7 @@ def test_so_does_the_socket(visit):
         ({"do": "start", "form": FORM | {"protocol": "own.toml"}}, "no such rig or protocol"),
         ({"do": "check", "form": FORM | {"rig": "own.toml"}}, "no such rig or protocol"),
         ({"do": "start", "form": FORM | {"rule": "own.py:Rule"}}, "rule: Extra"),
-        ({"do": "start", "form": FORM | {"trains": "own.py"}}, "trains: "),
+        ({"do": "start", "form": FORM | {"trains": "own.py"}}, "Trains in a block: "),
         ({"do": "answer", "run": 1, "with": {"id": 1, "agreed": True}}, "is over"),
         ({"do": "note", "run": 1, "with": {"text": "\ud800"}}, "does not know"),
     ],
@@ -110,7 +110,7 @@ def test_a_bad_message_starts_nothing_and_is_answered(visit, text, why):
 
 
 def test_only_the_first_page_is_in_control_and_none_inherits_it(choices, tmp_path):
-    hub = Hub(choices, Folders(tmp_path), lambda run: [])
+    hub = Hub(choices, Folders(tmp_path))
     first = hub.join()
     second = hub.join()
     hub.obey(second, {"do": "start", "form": FORM})

@@ -67,3 +67,11 @@ def test_the_days_limit_shows_before_the_start(tmp_path):
 def test_a_study_takes_no_other_rig(tmp_path, cli):
     result = cli("console", "--study", make_study(tmp_path, rig_table()).path, "--rig", "sim")
     assert (result.status, "its own rig" in result.err) == (2, True)
+
+
+def test_a_missing_list_of_arms_shows_before_the_start(tmp_path):
+    study = make_study(tmp_path, REAL, sessions=5)
+    study.randomise(tmp_path / "arms.csv", 4)
+    (tmp_path / "arms.csv").unlink()
+    with pytest.raises(OnphaseError, match=r"arms\.csv"):
+        preview(study, person="P01", arm=True)

@@ -29,8 +29,8 @@ def test_it_is_one_file_with_the_verdict_first(report):
     assert re.findall(r"<h2>(.*?)</h2>", html)[:4] == [
         "Accuracy",
         "Error budget",
+        "Timeline",
         "Signal",
-        "Timing",
     ]
     sources = re.findall(r'<[^>]* (?:src|href)="(.{10})', html)
     assert sources == ["data:image"] * 6
@@ -62,7 +62,7 @@ def test_in_a_browser_users_text_stays_text(report, tmp_path):
 
 def test_a_run_that_fired_nothing_has_a_report_too(tmp_path):
     run = run_with(protocol(), rig=rig_table([{"kind": "unplug", "at_s": 1}]), out=tmp_path)
-    assert "<strong>aborted</strong>" in (run.path / "report.html").read_text("utf-8")
+    assert "<strong>Stopped early</strong>" in (run.path / "report.html").read_text("utf-8")
 
 
 def test_the_coils_offsets_are_plotted_with_the_pulses_that_they_cancelled(tmp_path):
@@ -72,10 +72,10 @@ def test_the_coils_offsets_are_plotted_with_the_pulses_that_they_cancelled(tmp_p
     settings = {"navigator": {"driver": "sim", "MAX_OFFSET_MM": 2}, "simulation.motion": still}
     table = protocol(2, trains=1, pulses=10, frequency_hz=1)
     run = run_with(table, rig=rig_table(faults), out=tmp_path, settings=settings)
-    sent = run.summary["pulses"]
+    sent = sum(event.delivered for event in run.events if event.train == 1)
     section = (run.path / "report.html").read_text("utf-8").split("<h2>Coil</h2>")[1]
     assert 0 < sent < 10
-    assert f"Over {sent} pulses, the coil was 1.5 mm" in section
+    assert "Over 10 pulses, the coil was 1.5 mm" in section
     assert f"The navigator cancelled {10 - sent}." in section
     assert "data:image" in section.split("<h2>")[0]
 

@@ -78,8 +78,13 @@ def take_for_unasked(ledger, onset, label):
     ledger._note_unasked(onset, label)
 
 
+def wished_intensity(view):
+    return view.progress and view.progress.next_intensity_pct
+
+
 # For each judge, a way to break the product that it must notice.
 SABOTAGE = {
+    "shown": [("onphase.views.RunView", "intensity_pct", property(wished_intensity))],
     "disarmed": [(Engine, "_disarm_and_interrupt", never_pause)],
     "paused": [(Engine, "_disarm_and_interrupt", only_stop_scanning)],
     "agreed": [
@@ -106,6 +111,25 @@ SABOTAGE = {
     "deadline": [(RuleRunner, "step", with_no_deadline)],
     "needless": [(Ledger, "_match", take_for_unasked)],
 }
+
+
+@pytest.mark.parametrize(
+    ("name", "broken", "words"),
+    [
+        ("arming", lambda *_: "DISARMED", "DISARMED at"),
+        ("arming", lambda *_: "ARMED", ": ARMED at"),
+    ],
+)
+def test_a_wrong_header_would_be_noticed(monkeypatch, name, broken, words):
+    monkeypatch.setattr(f"onphase.views.RunView.{name}", broken)
+    assert any(words in text for seed in range(30) for text in run_case(seed).violations)
+
+
+def test_a_wrong_count_would_be_noticed(monkeypatch):
+    monkeypatch.setattr(
+        "onphase.views.RunView.pulses", property(lambda _: 0, lambda *_: None), False
+    )
+    assert any("0 pulses at" in text for seed in range(30) for text in run_case(seed).violations)
 
 
 @pytest.mark.slow

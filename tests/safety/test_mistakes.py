@@ -383,7 +383,7 @@ def test_the_closing_summary_gives_the_intensity_and_the_pulses_not_delivered(ru
     done = run(Room(real=()), blocks(TEN | {"intensity_pct_mt": 120}), remote=remote, watch=watch)
     shown = " ".join(cli("repair", done.path).out.split())
     assert "Intensity 60 % output (120 % MT)" in shown
-    assert f"Not delivered {10 - done.summary['pulses']} pulses" in shown
+    assert f"Not delivered {10 - done.summary['pulses']} of the pulses" in shown
 
 
 def test_eeg_that_turns_into_no_numbers_is_noted(run):

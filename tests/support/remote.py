@@ -22,9 +22,16 @@ class Remote:
         self.send(Stop())
 
 
-def run_with(*arguments, remote=None, watch=None, **options):
-    """As `onphase.run`, with a `Remote` that commands the run."""
+def run_with(*arguments, remote=None, watch=None, see=None, **options):
+    """As `onphase.run`, with a `Remote` that commands the run. `see` gets every record."""
     if remote is None:
         return onphase.run(*arguments, watch=watch, **options)
     remote.handle = onphase.start(*arguments, **options)
-    return remote.handle.wait(lambda each: watch and isinstance(each, Progress) and watch(each))
+
+    def show(record):
+        if see:
+            see(record)
+        if watch and isinstance(record, Progress):
+            watch(record)
+
+    return remote.handle.wait(show)

@@ -10,6 +10,7 @@ from ._course.method import course
 from ._events.cohort import FEATURES as FEATURES
 from ._events.find import find_spectral_events
 from ._events.method import spectral_events
+from ._evoked.fit import fit_decay as fit_decay
 from ._evoked.network import BANDS as BANDS
 from ._evoked.network import HUB_SCORE as HUB_SCORE
 from ._evoked.network import network
@@ -28,8 +29,11 @@ from ._itpc.method import itpc
 from ._itpc.session import ItpcSettings as ItpcSettings
 from ._mep.method import mep
 from ._mep.sizes import curve_uv as curve_uv
+from ._mep.sizes import fit_curve as fit_curve
+from ._mep.sizes import typical_size as typical_size
 from ._methods import METHODS as METHODS
 from ._montage import flat_positions as flat_positions
+from ._montage import positions as positions
 from ._preferred.method import preferred_phase
 from ._result import Analysis
 from ._result import Progress as Progress

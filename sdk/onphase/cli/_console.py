@@ -12,7 +12,6 @@ import typer
 
 from onphase._core.errors import UsageError
 from onphase.cli._common import console, print_json
-from onphase.cli._summary import summary_rows
 
 if TYPE_CHECKING:
     from onphase.console import ServerProcess
@@ -52,11 +51,11 @@ def command(
             console(stderr=True).print("Ctrl-C stops any run, and ends the console.")
 
     if study is None:
-        serve(Choices(rig or [], protocol or [], allocation), port, summary_rows, announce)
+        serve(Choices(rig or [], protocol or [], allocation), port, announce)
     elif rig or protocol:
         raise UsageError("A study has its own rig and protocol.", "Leave out --rig and --protocol.")
     else:
-        serve(StudyChoices(study, allocation), port, summary_rows, announce)
+        serve(StudyChoices(study, allocation), port, announce)
 
 
 @contextlib.contextmanager
@@ -90,4 +89,4 @@ def _open(url: str) -> None:
 if __name__ == "__main__":
     from onphase.console import serve_parent
 
-    serve_parent(summary_rows)
+    serve_parent()

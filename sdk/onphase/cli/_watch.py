@@ -2,7 +2,7 @@
 
 from onphase.cli._common import progress_bar
 from onphase.cli._terminal import TerminalOperator, is_interactive
-from onphase.control import Commanded, Ended, Note, Progress, Record, RunHandle
+from onphase.control import Progress, Record, RunHandle
 from onphase.recording import Run
 
 _BAR_STEP = 0.005
@@ -27,22 +27,11 @@ def _follow_simulation(handle: RunHandle) -> Run:
 
 
 def _follow_live(handle: RunHandle, operator: TerminalOperator) -> Run:
-    from onphase.report import LiveView
+    from onphase.views import TerminalView
 
-    with handle, LiveView(keys=is_interactive()) as view:
-
-        def show(record: Record) -> None:
-            if isinstance(record, Progress) and not operator.is_asking:
-                view.update(record)  # while it asks, redrawing would wipe what is being typed
-            elif isinstance(record, Note):
-                view.say(record.text)
-            elif isinstance(record, Commanded) and record.refusal:
-                view.say(record.refusal)
-            elif isinstance(record, Ended):
-                view.say("The run has ended. Its folder is being closed.")
-
+    with handle, TerminalView(handle, keys=is_interactive()) as view:
         operator.steer(handle.send, view.say)
         try:
-            return handle.wait(show)
+            return handle.wait()
         finally:
             operator.steer(None, None)

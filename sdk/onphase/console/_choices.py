@@ -1,10 +1,12 @@
 """What the page may choose from. It picks from these lists, and names no file and no code."""
 
+import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from onphase import RunRequest, prepare
 from onphase._core.errors import UsageError
@@ -23,9 +25,31 @@ _KEYS = {
     "motor_threshold_pct": "blocks.motor_threshold_pct",
     "intensity_pct_mt": "blocks.intensity_pct_mt",
     "target_phase_deg": "blocks.target_phase_deg",
+    "max_output_pct": "blocks.max_output_pct",
     "trains": "blocks.trains",
     "calibration_s": "calibration.duration_s",
 }
+
+
+def typed_number(given: object) -> object:
+    """The number that a field's text stands for, or None for an empty field.
+
+    Raises:
+        ValueError: It is no number, or could be two: 1,200 is a thousand times more in some places.
+    """
+    if not isinstance(given, str):
+        return given
+    text = unicodedata.normalize("NFKC", given).strip().replace("\N{MINUS SIGN}", "-")
+    found = re.fullmatch(r"(?i)([-+]?(?:\d+[.,]?\d*|[.,]\d+))\s*(?:°|s|%|%?\s*mt)?", text)
+    if text and (not found or re.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", found[1])):
+        raise ValueError(f"'{given:.40}' is not a number, or not a clear one. Write it as in 22.5")
+    if found is None:
+        return None
+    number = float(found[1].replace(",", "."))
+    return int(number) if number.is_integer() and abs(number) < 1e9 else number
+
+
+Number = Annotated[float | None, BeforeValidator(typed_number)]
 
 
 class Form(BaseModel):
@@ -37,13 +61,16 @@ class Form(BaseModel):
     protocol: str
     person: str = Field(default="", max_length=80)
     arm: bool = False
-    motor_threshold_pct: float | None = None
+    motor_threshold_pct: Number = Field(default=None, title="Motor threshold")
     threshold_run: str | None = None
     """In place of that number, the key of an earlier run that found the threshold."""
-    intensity_pct_mt: float | None = None
-    target_phase_deg: float | None = None
-    trains: int | None = Field(default=None, le=100_000)
-    calibration_s: float | None = None
+    max_output_pct: Number = Field(default=None, title="Hunt's ceiling")
+    intensity_pct_mt: Number = Field(default=None, title="Intensity")
+    target_phase_deg: Number = Field(default=None, title="Target phase")
+    trains: Annotated[int | None, BeforeValidator(typed_number)] = Field(
+        default=None, title="Trains in a block"
+    )
+    calibration_s: Number = Field(default=None, title="Calibration")
     somebody_else: bool = False
     digest: str | None = None
     """That of the plan which the page showed for these settings. A start needs it."""

@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Coroutine, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,14 +16,13 @@ from pydantic import ValidationError
 
 from onphase import RunRequest
 from onphase._core.errors import OnphaseError, UsageError
-from onphase.console._choices import Choices, Form, preview
+from onphase._core.pipe import Pipe
+from onphase.console._choices import Choices, Form, preview, typed_number
 from onphase.console._folders import Folders
 from onphase.console._link import explain
-from onphase.console._pipe import Beat, Closed, Pipe
+from onphase.console._messages import Beat, Closed
 from onphase.console._process import RunEnd
-from onphase.console._quality import places_on_map
 from onphase.console._study_choices import StudyChoices
-from onphase.console._view import RunView
 from onphase.control import (
     AddNote,
     Answer,
@@ -33,9 +33,9 @@ from onphase.control import (
     Stop,
     checked_command,
 )
-from onphase.recording import Run, open_run
+from onphase.recording import open_run, write_summary
+from onphase.views import RunView, outcome_of, places_on_map, results_of, summary_rows
 
-Summarise = Callable[[Run], Sequence[tuple[str, str]]]
 Offer = Choices | StudyChoices
 
 _COMMANDS = {
@@ -65,13 +65,16 @@ class Hub:
     Args:
         choices: What may be started, or None if the console is only for a run that started it.
         folders: The earlier runs.
-        summarise: Gives the lines that are shown of a finished run.
     """
 
-    def __init__(self, choices: Offer | None, folders: Folders, summarise: Summarise) -> None:
+    def __init__(self, choices: Offer | None, folders: Folders) -> None:
         self._choices = choices
         self.folders = folders
-        self._summarise = summarise
+        self._fitting = ThreadPoolExecutor(1, "onphase fits")
+        self._refreshing = asyncio.Lock()
+        self._number = 0
+        self._checked_rig: str | None = None
+        """The rig of the latest run, if that is a signal check, of which nothing is kept."""
         self._run_end: RunEnd | None = None
         self._tasks: set[asyncio.Task[None]] = set()
         self._starting: asyncio.Task[None] | None = None
@@ -105,8 +108,9 @@ class Hub:
 
     def state_for(self, tab: Tab) -> dict[str, Any]:
         """What a page is sent four times a second."""
+        own = {"number": self._number, "is_check": self._checked_rig is not None}
         return {
-            "run": self.view.describe(time.monotonic()) if self.view else None,
+            "run": self.view.describe(time.monotonic()) | own if self.view else None,
             "in_control": tab is self.in_control,
             "result": self._result,
         }
@@ -117,24 +121,35 @@ class Hub:
             self._obey(tab, message)
         except ValidationError as error:
             problem = error.errors()[0]
-            where = " ".join(map(str, problem["loc"])) or "form"
+            name = str(next(iter(problem["loc"]), "form"))
+            where = getattr(Form.model_fields.get(name), "title", None) or name
             topic = "preview" if message["do"] == "preview" else "problem"
-            tab.topics[topic] = {"refusal": f"{where}: {problem['msg']}."}
+            tab.topics[topic] = {
+                "refusal": f"{where}: {problem['msg'].removeprefix('Value error, ')}."
+            }
         except OnphaseError as error:
             tab.topics["problem"] = {"refusal": explain(error)}
 
-    def attach(self, pipe: Pipe, is_check: bool = False) -> RunEnd:
-        """Show the run at the other end of this pipe, which may be only a signal check."""
-        view = RunView(self.view.number + 1 if self.view else 1, is_check)
+    def attach(self, pipe: Pipe, checked_rig: str | None = None) -> RunEnd:
+        """Show the run at the other end of this pipe, which may be only a rig's signal check."""
+        view = RunView(self._fitting.submit)
 
         async def take(message: Any) -> None:
-            view.take(message, time.monotonic())
+            if message is None:
+                view.lose()
+            elif isinstance(message, Closed):
+                view.close(message.refusal)
+            else:
+                view.take(message, time.monotonic())
             if isinstance(message, Started):
                 self._spawn(self._find_places(message.channels))
-            if isinstance(message, Closed | None) and view.folder and not is_check:
+                self._spawn(self.refresh())
+            if isinstance(message, Closed | None) and view.folder and not checked_rig:
                 self._result = self.folders.add(view.folder)
                 await self.refresh()
 
+        self._number += 1
+        self._checked_rig = checked_rig
         self.view = view
         self._result = None
         self._run_end = RunEnd(pipe, take)
@@ -142,9 +157,11 @@ class Hub:
 
     async def refresh(self) -> None:
         """Read the earlier runs again, and the people of a study."""
-        self.topics["runs"] = await asyncio.to_thread(self.folders.describe)
-        if isinstance(self._choices, StudyChoices):
-            self.topics["choices"] = await asyncio.to_thread(self._choices.describe)
+        async with self._refreshing:
+            live = self.view.folder if self.view and not self.view.is_over else None
+            self.topics["runs"] = await asyncio.to_thread(self.folders.describe, live)
+            if isinstance(self._choices, StudyChoices):
+                self.topics["choices"] = await asyncio.to_thread(self._choices.describe)
 
     async def close(self) -> None:
         """Stop any run that the console started, and wait until its folder is complete."""
@@ -163,27 +180,51 @@ class Hub:
             case {"do": "control"}:
                 if tab is not self.in_control:
                     self.in_control = tab
-                    self._send(AddNote("Another page took control of the console."))
+                    self._send(AddNote("Another page took control.", "console"))
             case {"do": "refresh"}:
                 self._spawn(self._refresh_for(tab))
             case {"do": "open", "key": str(key)}:
                 self._spawn(self._answer(tab, "summary", lambda: self._summary(key)))
             case {"do": "preview", "form": given} if choices := self._choices:
+                is_other_rig = isinstance(given, dict) and given.get("rig") != self._checked_rig
+                if self._checked_rig and is_other_rig and tab is self.in_control:
+                    self._stop("The signal check is over.")
                 form = Form.model_validate(given)
                 self._spawn(self._answer(tab, "preview", lambda: preview(choices.request(form))))
             case _ if tab is not self.in_control:
                 raise UsageError("This page is not in control.", "It can only stop the run.")
             case {"do": "start" | "check" as what, "form": given} if self._choices:
                 self._start(self._choices, Form.model_validate(given), what == "check")
+                self.topics["form"] = given | {"is_check": what == "check"}
+            case {"do": "dismiss"}:
+                if self.view:
+                    self.view.dismiss()
             case {"do": str(name), "run": int(number), "with": dict(fields)} if name in _COMMANDS:
-                if self.view is None or self.view.is_over or self.view.number != number:
-                    raise UsageError("That run is over.")
-                try:
-                    self._send(checked_command(_COMMANDS[name](**fields)))
-                except (TypeError, OverflowError):
-                    raise UsageError(f"Those are not the fields of '{name}'.") from None
+                self._command(name, number, fields)
             case _:
                 raise UsageError("The console does not know that message.")
+
+    def _command(self, name: str, number: int, fields: dict[str, Any]) -> None:
+        view = self.view
+        if view is None or self._number != number:
+            raise UsageError("That run is over.")
+        try:
+            if name == "intensity" and isinstance(fields.get("pct_mt"), str):
+                fields = {"pct_mt": typed_number(fields["pct_mt"]) or 0.0}
+            command = checked_command(_COMMANDS[name](**fields))
+        except (TypeError, OverflowError):
+            raise UsageError(f"Those are not the fields of '{name}'.") from None
+        except ValueError as error:
+            raise UsageError(f"The intensity has NOT changed: {error}.") from None
+        if isinstance(command, AddNote) and view.stage == "over" and self._result:
+            run = open_run(self.folders.find(self._result))
+            note = f"The operator, after the run: {command.text}"
+            write_summary(run, {**run.summary, "notes": [*run.summary["notes"], note]})
+            view.add_to_log(note)
+        elif view.is_over:
+            raise UsageError("That run is over.")
+        else:
+            self._send(command)
 
     def _send(self, message: object) -> None:
         if self._run_end and self.view and not self.view.is_over:
@@ -195,21 +236,21 @@ class Hub:
             self._starting.cancel()
 
     def _start(self, choices: Offer, form: Form, is_check: bool) -> None:
-        under_way = self.view and not self.view.is_over and not self.view.is_check
+        under_way = self.view and not self.view.is_over and not self._checked_rig
         if under_way or (self._starting and not self._starting.done()):
             raise UsageError("A run is under way.", "Stop it first.")
         request = choices.check_request(form) if is_check else choices.request(form)
         if not (is_check or request.plan_digest):
             raise UsageError("No plan has been shown for these settings.", "Wait for the preview.")
         self._send(Stop("The signal check is over."))
-        self._starting = self._spawn(self._launch(request, is_check))
+        self._starting = self._spawn(self._launch(request, form.rig if is_check else None))
 
-    async def _launch(self, request: RunRequest, is_check: bool) -> None:
+    async def _launch(self, request: RunRequest, checked_rig: str | None) -> None:
         if self._cleaning_up:  # The last run must have closed its devices.
             await asyncio.shield(self._cleaning_up)
-        scratch = Path(tempfile.mkdtemp(prefix="onphase-check-")) if is_check else None
+        scratch = Path(tempfile.mkdtemp(prefix="onphase-check-")) if checked_rig else None
         pipe, child = Pipe.to_child([sys.executable, "-P", "-m", "onphase.console._runner"])
-        end = self.attach(pipe, is_check)
+        end = self.attach(pipe, checked_rig)
         end.send(dataclasses.replace(request, out=scratch))
 
         async def clean_up() -> None:
@@ -241,8 +282,10 @@ class Hub:
             "key": key,
             "protocol": summary["config"]["protocol"]["name"],
             "rig": summary["config"]["rig"]["name"],
-            **{name: summary.get(name) for name in ("person", "status", "reason", "duration_s")},
-            "rows": self._summarise(run),
+            **{name: summary.get(name) for name in ("person", "reason", "duration_s")},
+            "outcome": outcome_of(summary),
+            "rows": summary_rows(run),
+            "results": results_of(summary, run.events),
             "has_report": (run.path / "report.html").is_file(),
         }
 

@@ -3,13 +3,15 @@
 The silence is timed here and not in the server, so that a server which hangs disarms the run too.
 """
 
+import re
 import threading
 import time
 from collections.abc import Callable, Sequence
 from typing import Self
 
 from onphase._core.errors import OnphaseError
-from onphase.console._pipe import Beat, Closed, Pipe
+from onphase._core.pipe import Pipe
+from onphase.console._messages import Beat, Closed
 from onphase.control import (
     AddNote,
     Command,
@@ -24,6 +26,23 @@ from onphase.control import (
 )
 
 SILENCE_S = 3.0
+
+_KEY = re.compile(r"(--[a-z-]+|\b(?:blocks|calibration)(?:\.\w+)+)(?:=(\d+))?")
+_FIELDS = {
+    name: f"“{label}”"
+    for label, names in {
+        "Motor threshold": ("--motor-threshold", "blocks.motor_threshold_pct"),
+        "Hunt's ceiling": ("--max-output", "blocks.max_output_pct"),
+        "Intensity": ("blocks.intensity_pct_mt",),
+        "Target phase": ("--target-phase", "blocks.target_phase_deg"),
+        "Trains in a block": ("--trains", "blocks.trains"),
+        "Calibration": ("--calibration", "calibration.duration_s"),
+        "Person's code": ("--person",),
+        "Somebody else": ("--somebody-else",),
+        "Let the stimulator fire": ("--arm",),
+    }.items()
+    for name in names
+}
 
 
 class SilenceGuard:
@@ -70,7 +89,7 @@ class SilenceGuard:
             self._paused = True
             self._awaits_page = True
             self._send(Pause())
-            self._send(AddNote(f"No page in control of the console answered for {SILENCE_S:g} s."))
+            self._send(AddNote(f"No page in control answered for {SILENCE_S:g} s.", "console"))
 
 
 class Link:
@@ -172,10 +191,18 @@ class ServerProcess:
 
 
 def explain(error: Exception) -> str:
-    """An error's message and hint as one text, for the operator."""
+    """An error's message and hint as one text, with the form's fields in place of flags."""
     if isinstance(error, OnphaseError):
-        return f"{error.message} {error.hint or ''}".strip()
+        text = f"{error.message} {error.hint or ''}".strip()
+        return _KEY.sub(_as_field, text)
     return f"{type(error).__name__}: {error}"
+
+
+def _as_field(found: re.Match[str]) -> str:
+    key, value = found.groups()
+    if key in _FIELDS:
+        return f"{_FIELDS[key]} at {value}" if value else _FIELDS[key]
+    return f"{found[0]} in the protocol's file" if value else key
 
 
 def _start_thread(work: Callable[[], None]) -> threading.Thread:

@@ -8,7 +8,8 @@ import threading
 from collections.abc import Awaitable, Callable
 from typing import Any
 
-from onphase.console._pipe import Beat, Pipe
+from onphase._core.pipe import Pipe
+from onphase.console._messages import Beat
 
 
 class RunEnd:

@@ -3,8 +3,9 @@
 import contextlib
 
 from onphase._core.errors import OnphaseError
+from onphase._core.pipe import Pipe
 from onphase.console._link import Link, explain
-from onphase.console._pipe import Closed, Pipe
+from onphase.console._messages import Closed
 from onphase.launch import launch
 
 _LAST_RECORDS_S = 10.0

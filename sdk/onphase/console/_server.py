@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import dataclasses
 import importlib.util
 import json
 import secrets
@@ -15,11 +16,11 @@ from typing import Any
 from aiohttp import WSMsgType, web
 
 from onphase._core.errors import UsageError
+from onphase._core.pipe import Pipe
 from onphase._core.plain import plain
 from onphase._core.signals import on_stop_signals
 from onphase.console._folders import RUNS_FOLDER, Folders
-from onphase.console._hub import Hub, Offer, Summarise, Tab
-from onphase.console._pipe import Pipe
+from onphase.console._hub import Hub, Offer, Tab
 
 _PAGE = Path(__file__).with_name("page")
 _TYPES = {".js": "text/javascript", ".css": "text/css"}
@@ -36,13 +37,12 @@ _PAGE_POLICY = (
 _REPORT_POLICY = "sandbox; default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
 
-def serve(choices: Offer, port: int, summarise: Summarise, announce: Callable[[str], None]) -> None:
+def serve(choices: Offer, port: int, announce: Callable[[str], None]) -> None:
     """Serve a console that starts its own runs, until a signal ends it.
 
     Args:
         choices: What the page may start.
         port: On 127.0.0.1, or 0 for a free one.
-        summarise: Gives the lines that are shown of a finished run.
         announce: Is called with the page's address, once that is ready.
 
     Raises:
@@ -50,7 +50,7 @@ def serve(choices: Offer, port: int, summarise: Summarise, announce: Callable[[s
     """
 
     async def main() -> None:
-        hub = Hub(choices, choices.folders, summarise)
+        hub = Hub(choices, choices.folders)
         ended = asyncio.Event()
         loop = asyncio.get_running_loop()
         with on_stop_signals(lambda name: loop.call_soon_threadsafe(ended.set)):
@@ -62,12 +62,8 @@ def serve(choices: Offer, port: int, summarise: Summarise, announce: Callable[[s
     asyncio.run(main())
 
 
-def serve_parent(summarise: Summarise) -> None:
-    """Serve a console for the run of the parent process, until the run and its pages have gone.
-
-    Args:
-        summarise: Gives the lines that are shown of a finished run.
-    """
+def serve_parent() -> None:
+    """Serve a console for the run of the parent process, until the run and its pages have gone."""
     pipe = Pipe.to_parent()
     # On Windows these keys reach every process of a console, and the page is to show the run's end.
     for key in ("SIGINT", "SIGBREAK"):
@@ -75,7 +71,7 @@ def serve_parent(summarise: Summarise) -> None:
             signal.signal(getattr(signal, key), signal.SIG_IGN)
 
     async def main() -> None:
-        hub = Hub(None, Folders(RUNS_FOLDER), summarise)
+        hub = Hub(None, Folders(RUNS_FOLDER))
         async with Server(hub).listening(0) as url:
             hub.attach(pipe).send(url)
             wanted_until = 0.0
@@ -167,10 +163,13 @@ class Server:
         return web.FileResponse(folder / "report.html", headers=headers)
 
     async def _socket(self, request: web.Request) -> web.WebSocketResponse:
-        if len(self._hub.tabs) >= _MAX_TABS:
-            raise web.HTTPServiceUnavailable(text="Too many pages are open.")
         page = web.WebSocketResponse(max_msg_size=_MAX_MESSAGE_BYTES, compress=False)
         await page.prepare(request)
+        if len(self._hub.tabs) >= _MAX_TABS:
+            why = f"{_MAX_TABS} pages of this console are open, which is the most. Close one."
+            await page.send_json({"problem": {"refusal": why}})
+            await page.close()
+            return page
         tab = self._hub.join()
         feeding = asyncio.create_task(self._feed(page, tab))
         try:
@@ -219,11 +218,15 @@ class Server:
                     tab.unanswered += 1
                     news = {"state": hub.state_for(tab)} | news
                 if news:
-                    await page.send_str(json.dumps(plain(news)))
+                    await page.send_str(json.dumps(plain(news), default=_fields_of))
                 if scope:
                     frame, row = scope.frame(row)
                     if frame:
                         await page.send_bytes(frame)
+
+
+def _fields_of(result: Any) -> Any:
+    return plain(dataclasses.asdict(result))
 
 
 async def _add_headers(request: web.Request, response: web.StreamResponse) -> None:

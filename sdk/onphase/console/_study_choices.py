@@ -79,7 +79,7 @@ class StudyChoices:
         if not form.person:
             add = f"`onphase study add {shell_word(self._path)} ID` enrols one."
             raise UsageError("Choose a person." if study.ids() else f"There is no person. {add}")
-        allowed = {"blocks.motor_threshold_pct"}
+        allowed = {"blocks.motor_threshold_pct", "blocks.max_output_pct"}
         if not study.is_real():
             allowed.add("calibration.duration_s")
         if form.threshold_run or form.settings().keys() - allowed:

@@ -3,34 +3,20 @@
 import bisect
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from onphase._core.errors import OnphaseError, SafetyError
-from onphase.devices import Rig, Stimulator, StimulatorInfo, reaches_person
+from onphase.devices import Rig, Stimulator, reaches_person
 from onphase.experiment import Experiment, ProtocolBlock, trial_settings, with_changes
+from onphase.plan._any_stimulator import ANY_STIMULATOR
 from onphase.plan._plan import Plan
 from onphase.safety import check_blocks, require_real_devices, require_same_kind
 
 _BAND_STEP_HZ = 0.05
 _LOWEST_PCT_MT = 20
 _LONGEST_PAUSE_S = 120
-
-
-class _AnyStimulator:
-    """Stands in for a stimulator that is not open yet, and has no limits of its own."""
-
-    info = StimulatorInfo("any stimulator")
-
-    def min_interval_s(self, intensity_pct: float) -> float:
-        return 0.0
-
-    def min_pause_s(self, offsets_s: Sequence[float], intensity_pct: float) -> float:
-        return 0.0
-
-    def pair_refusal(self, pair: object) -> None:
-        return None
 
 
 def require_safe(plan: Plan, rig: Rig, is_open: bool) -> None:
@@ -58,7 +44,7 @@ def require_safe(plan: Plan, rig: Rig, is_open: bool) -> None:
     frequencies_hz = [plan.calibration.iaf_hz if plan.calibration else experiment.usual_hz]
     if experiment.follows_iaf and not plan.calibration:
         frequencies_hz += np.arange(*plan.protocol.targeting.band_hz, _BAND_STEP_HZ).tolist()
-    stimulator = rig.stimulator if is_open else cast(Stimulator, _AnyStimulator())
+    stimulator = rig.stimulator if is_open else ANY_STIMULATOR
     require_within_limits(plan, stimulator, frequencies_hz)
 
 

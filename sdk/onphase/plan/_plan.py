@@ -15,10 +15,11 @@ from onphase._core.errors import SafetyError, UsageError
 from onphase.devices import RigConfig
 from onphase.experiment import Experiment, PlannedBlock, Protocol, conceal, counted
 from onphase.phase import Calibration
+from onphase.plan._any_stimulator import ANY_STIMULATOR
 from onphase.plan._digest import digest_of_protocol, short_digest
 from onphase.plan._request import RunRequest
 from onphase.plan._words import capped, describe_block, fixed_target_deg, most_pulses
-from onphase.safety import DoseHistory, Limits, Threshold, caveats
+from onphase.safety import DoseHistory, Limits, Threshold, caveats, check_blocks
 
 _MIN_REST_S = 2.0
 _REST_WITH_REUSE_S = 5.0
@@ -229,7 +230,13 @@ class Plan:
         most = "" if all(block.is_exact for block in blocks) else "up to "
         minutes = max(1, round(sum(block.expected_s for block in blocks) / 60))
         lines.append(f"In all: {most}{most_pulses(blocks)} pulses, in about {minutes} min.")
-        return lines + caveats([block.dose for block in blocks], self.limits)
+        doses = [block.dose for block in blocks]
+        if not self.fires:  # A dry run is not held to the limits, and must not seem to pass them.
+            try:
+                check_blocks(doses, self.limits, ANY_STIMULATOR)
+            except SafetyError as error:
+                return [*lines, f"With real pulses, this would not be allowed. {error.message}"]
+        return lines + caveats(doses, self.limits)
 
     def _trials(self) -> list[dict[str, Any]]:
         trials = []

@@ -16,7 +16,6 @@ from ._compare.sides import write_scores as write_scores
 from ._outside.triggers import Triggers
 from ._replay.run import replay_trace
 from ._replay.wire import ReplayError
-from ._scoring.running import RunningErrors as RunningErrors
 from ._scoring.runs import is_blinded as is_blinded
 from ._scoring.runs import score_run as score_run
 from ._scoring.scores import Score as Score

@@ -158,6 +158,7 @@ class Log:
             "duration_s": duration_s,
             "trains": trains,
             "pulses": len(delivered),
+            "dry_triggers": sum(event.trial_type == "dry" for event in delivered),
             "undelivered": self._undelivered(),
             "retries": len(self._unsent_trains),
             "dry": is_dry and not self.unasked_pulses,

@@ -77,6 +77,7 @@ class RunSummary(RunHead):
     accuracy: dict[str, Any] | None
     lost_samples: int
     notes: list[str]
+    dry_triggers: NotRequired[int]
     undelivered: NotRequired[int]
     retries: NotRequired[int]
     unasked_pulses: NotRequired[int]

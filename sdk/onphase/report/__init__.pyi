@@ -12,7 +12,6 @@ from ._findings import condition_rows as condition_rows
 from ._findings import finding_rows as finding_rows
 from ._findings import setting_rows as setting_rows
 from ._findings import write_junit as write_junit
-from ._live import LiveView as LiveView
 from ._page import BLUE as BLUE
 from ._page import GREY as GREY
 from ._page import Picture as Picture

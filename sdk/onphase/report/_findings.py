@@ -60,7 +60,7 @@ def condition_rows(conditions: Mapping[str, Mapping[str, Any]]) -> list[dict[str
             "Error": interval(condition, "mean_abs_error_deg"),
             "Bias": interval(condition, "bias_deg"),
             "Wait (s)": quartiles(condition["wait_s"], 2),
-            "Amplitude (µV)": quartiles(condition["amplitude_uv"], 1),
+            "Rhythm (µV)": quartiles(condition["amplitude_uv"], 1),
         }
         for name, condition in conditions.items()
     ]

@@ -38,6 +38,7 @@ class Section:
     pictures: Sequence[Picture] = ()
     folded: bool = False
     """Whether only the heading shows, until it is clicked."""
+    pictures_first: bool = False
 
 
 def new_figure(width: float = 4.4, height: float = 3.0, polar: bool = False) -> tuple[Figure, Axes]:
@@ -78,6 +79,8 @@ def write_page(
     *,
     verdict: str | None = None,
     headline: str = "",
+    word: str | None = None,
+    about: Sequence[tuple[str, str]] = (),
 ) -> Path:
     """Write a page that needs no network and runs no script, and return its path.
 
@@ -87,12 +90,16 @@ def write_page(
         sections: What follows the banner.
         verdict: The word in the banner, such as `pass` or `aborted`.
         headline: The sentence beside it.
+        word: What the banner says in place of the verdict, which then gives only its colour.
+        about: Names and values, for a line under the heading.
     """
     html = _template().render(
         title=title,
         sections=sections,
         verdict=verdict,
         headline=headline,
+        word=word,
+        about=about,
         version=metadata.version("onphase"),
     )
     path.parent.mkdir(parents=True, exist_ok=True)

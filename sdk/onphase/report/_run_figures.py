@@ -3,12 +3,14 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from onphase._core.arrays import Floats
 from onphase.qa import Score, values_of
 from onphase.recording import Event
 from onphase.report._page import BLUE, GREY, ORANGE, RED, Picture, new_figure, plain, style_axes
 from onphase.safety import COIL_OBJECTIONS
+from onphase.views import Result
 
 
 def rose(scores: Sequence[Score]) -> Picture:
@@ -47,6 +49,43 @@ def error_over_time(scores: Sequence[Score]) -> Picture:
     return Picture(figure, caption)
 
 
+def result_chart(result: Result) -> Picture:
+    """A threshold's track, or sizes by condition, intensity or phase."""
+    points = result.points
+    figure, axes = new_figure(min(max(5.5, 0.5 * len(points) * bool(points[0].label)), 9.0))
+    caption = "Geometric means with 95 % intervals, without spoilt sweeps."
+    if result.kind == "threshold":
+        axes.plot([p.x for p in points], [p.y for p in points], color=GREY, linewidth=0.6)
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        caption = "The hunt. A filled point had a response."
+    elif not result.is_log:
+        caption = "Means, without spoilt trials."
+    for point in points:
+        axes.plot(point.x, point.y, "o", color=BLUE, mfc=BLUE if point.filled else "white")
+        if point.low and point.high:
+            axes.vlines(point.x, point.low, point.high, color=BLUE)
+    if result.curve:
+        axes.plot(*result.curve, color=ORANGE)
+    if result.estimate:
+        axes.axhline(result.estimate[0], color=ORANGE)
+        axes.axhspan(*result.estimate[1:], color=ORANGE, alpha=0.15, linewidth=0)
+        caption += " The line is the threshold, and the band its 95 % interval."
+    if result.kind == "conditions":
+        labels = [plain(point.label[:24]) for point in points]
+        slant = {"rotation": 30, "ha": "right"} if len("".join(labels)) > 50 else {}
+        axes.set_xticks([point.x for point in points], labels, **slant)  # type: ignore[arg-type]
+        axes.set_xlim(-0.5, len(points) - 0.5)
+    elif result.kind == "phase":
+        axes.set_xticks(range(0, 361, 90))
+    if result.is_log:
+        sizes = [point.y for point in points]
+        axes.set(yscale="log", ylim=(min(sizes) / 2.5, max(sizes) * 2.5))
+        axes.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
+        axes.minorticks_off()
+    axes.set(xlabel=result.x_label, ylabel=result.y_label)
+    return Picture(figure, caption)
+
+
 def coil_offsets(events: Sequence[Event], limit_mm: float) -> Picture:
     """The coil's offset at each pulse that has one, and a mark for each that it cancelled."""
     figure, axes = new_figure(width=9.0, height=2.4)
@@ -80,7 +119,7 @@ def confounds(conditions: Mapping[str, Sequence[Event]]) -> list[Picture]:
     pictures = []
     for column, label, caption in (
         ("wait_s", "Wait (s)", "A longer wait is a longer interval since the last pulse."),
-        ("amplitude_uv", "Amplitude (µV)", "The rhythm's amplitude at each trigger."),
+        ("amplitude_uv", "Rhythm (µV)", "The rhythm's amplitude at each trigger."),
     ):
         groups = {name: values_of(events, column) for name, events in conditions.items()}
         if not any(groups.values()):

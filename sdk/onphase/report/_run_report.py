@@ -16,6 +16,10 @@ from onphase.report._findings import SCOPES, budget_rows, condition_rows, findin
 from onphase.report._page import Picture, Section, write_page
 from onphase.report._run_settings import settings_sections
 from onphase.report._run_signal import eeg_before_pulses, signal_sections
+from onphase.report._run_timeline import timeline_section
+from onphase.views import about_run, outcome_of, results_of
+
+_LEAST_PART_DEG = 0.5  # A budget with one part over this says no more than the error itself.
 
 
 def write_run_report(verification: Verification, path: str | Path) -> Path:
@@ -38,18 +42,37 @@ def write_run_report(verification: Verification, path: str | Path) -> Path:
     title = f"{config['protocol']['name']} on {config['rig']['name']}"
     verdict: str | None = verification.verdict
     headline = verification.headline
+    results = results_of(summary, first.events) if len(runs) == 1 else []
+    word = None
     if not details["spec"]:
         # A run was then judged only against chance, so its banner shows its status and no pass.
-        verdict = summary["status"].replace("input_ended", "completed") if len(runs) == 1 else None
+        verdict, word = outcome_of(summary) if len(runs) == 1 else (None, None)
         headline = _without_judgement(verification)
-        headline = f"{summary['reason'] or ''} {headline}".strip() if len(runs) == 1 else headline
+        is_aimed = any(event.target_phase_deg is not None for event in first.events)
+        if len(runs) == 1 and not is_aimed and not is_blinded(first):
+            headline = f"{_given(first)}, aimed at no phase."
+        if results:
+            lead = f"{results[0].title}: {results[0].sentence}"
+            headline = f"{lead} {headline}" if is_aimed else lead
+        if len(runs) == 1 and summary["reason"] and summary["reason"] not in headline:
+            headline = f"{summary['reason']} {headline}"
         if len(runs) == 1 and not first.events and summary["status"] != "aborted":
             headline = "A rest, with no pulses."
     if is_blinded(first):
         headline = f"{headline} Nothing that could tell its arm is shown."
 
-    sections = [*_accuracy(verification), *_conditions(verification), *signal_sections(first)]
-    if any(run.events for run in runs):
+    sections = [
+        Section(
+            each.title, [each.sentence], (), [figures.result_chart(each)] if each.points else []
+        )
+        for each in results
+    ]
+    sections += _accuracy(verification)
+    if len(runs) == 1 and summary["config"]["protocol"]["blocks"]:
+        sections.append(timeline_section(first))
+    sections += [*_conditions(verification), *signal_sections(first)]
+    # In virtual time these are the rig file's own numbers.
+    if any(run.events and run.summary["realtime"] for run in runs):
         sections.append(_timing(runs))
     if len(runs) == 1:
         sections += _coil(first)
@@ -58,7 +81,17 @@ def write_run_report(verification: Verification, path: str | Path) -> Path:
         sections += settings_sections(first)
     else:
         title = f"{len(runs)} runs, from {first.path.name}"
-    return write_page(Path(path), title, sections, verdict=verdict, headline=headline)
+    about = about_run(summary) if len(runs) == 1 else []
+    return write_page(
+        Path(path), title, sections, verdict=verdict, headline=headline, word=word, about=about
+    )
+
+
+def _given(run: Run) -> str:
+    delivered = [event for event in run.events if event.delivered]
+    dry = sum(event.trial_type == "dry" for event in delivered)
+    counts = {"pulses": len(delivered) - dry, "dry triggers": dry}
+    return " and ".join(f"{count} {name}" for name, count in counts.items() if count) or "No pulse"
 
 
 def _without_judgement(verification: Verification) -> str:
@@ -76,6 +109,9 @@ def _accuracy(verification: Verification) -> list[Section]:
         for run, score in zip(verification.runs, verification._scores, strict=True)
         if isinstance(score, Score)
     ]
+    events = (event for run in verification.runs for event in run.events)
+    if not scored and all(event.target_phase_deg is None for event in events):
+        return []
     before = eeg_before_pulses(scored[0][0] if scored else verification.runs[0])
     if not scored:
         return [Section("The EEG before the pulses", pictures=[before])] if before else []
@@ -85,14 +121,12 @@ def _accuracy(verification: Verification) -> list[Section]:
     scope = SCOPES.get(details["intervals_sample"], "")
     scores = [score for _, score in scored]
     pictures = _present(figures.rose(scores), figures.error_over_time(scores), before)
-    return [
-        Section("Accuracy", [f"Brackets hold 95 % intervals. {scope}"], rows, pictures),
-        Section(
-            "Error budget",
-            table=budget_rows(details["budget"]),
-            pictures=[figures.budget_bars(details["budget"])],
-        ),
-    ]
+    sections = [Section("Accuracy", [f"Brackets hold 95 % intervals. {scope}"], rows, pictures)]
+    budget = details["budget"]
+    if sum(part["rms_deg"] >= _LEAST_PART_DEG for part in budget.values()) > 1:
+        bars = [figures.budget_bars(budget)]
+        sections.append(Section("Error budget", table=budget_rows(budget), pictures=bars))
+    return sections
 
 
 def _conditions(verification: Verification) -> list[Section]:
@@ -118,8 +152,7 @@ def _timing(runs: Sequence[Run]) -> Section:
         "Lead": np.array([event.lead_s for event in firsts]),
         "Pulse less schedule": np.array([(e.onset or 0) - (e.scheduled_onset or 0) for e in seen]),
     }
-    modelled = "" if runs[0].summary["realtime"] else " In virtual time, compute time is modelled."
-    picture = figures.latency_histograms(series, f"Counts of decisions and pulses.{modelled}")
+    picture = figures.latency_histograms(series, "Counts of decisions and pulses.")
     return Section("Timing", [] if picture else ["No train was asked for."], (), _present(picture))
 
 
@@ -149,7 +182,9 @@ def _what_happened(runs: Sequence[Run]) -> Section:
             "Status": summary["status"].replace("_", " "),
             "Length (s)": round(summary["duration_s"]),
             "Trains": summary["trains"],
-            "Dry triggers" if all(r.summary["dry"] for r in runs) else "Pulses": outcomes or "none",
+            "Given": _given(run),
+            "Outcomes": outcomes or "none",
+            "Not delivered": summary.get("undelivered"),
             "Lost samples": summary["lost_samples"],
         }
 

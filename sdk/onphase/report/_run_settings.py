@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from onphase.recording import Run
+from onphase.recording import Log, Run, entries, trial_key
 from onphase.report._page import Section, settings_table
 
 # These settings are left out, since a fitted filter can make the weights in force differ from them.
@@ -46,8 +46,9 @@ def _in_force(run: Run) -> dict[str, str]:
         gates += [f"an expected error of at most {error:g}°"] if error else []
         rows["Estimator"] = targeting["estimator"]
         rows["Gate"] = ", ".join(gates) or "open"
+    begun = Log(entries.parse_entries(run.log())).tally().trains
     for number in sorted({event.block for event in run.events})[:_MOST_BLOCKS]:
-        rows[f"Block {number}"] = _block(run, number)
+        rows[f"Block {number}"] = _block(run, number, begun)
     latencies = [
         f"{key.removesuffix('_s')} {1e3 * rig['latency'][key]:.3g}"
         for key in ("amplifier_s", "trigger_s", "stimulator_s", "marker_s")
@@ -69,16 +70,14 @@ def _weighted_sum(weights: Mapping[str, float]) -> str:
     return f"{terms}, and {more} smaller weights" if more else terms
 
 
-def _block(run: Run, number: int) -> str:
+def _block(run: Run, number: int, begun: Mapping[str, int]) -> str:
     """Describe a block by its events, since a run that was not armed is dry whatever it asked."""
     events = [event for event in run.events if event.block == number]
     asked: Mapping[str, Any] = run.summary["config"]["protocol"]["blocks"][number - 1]
     kinds = " and ".join(sorted({event.trial_type for event in events}))
     delivered = [event for event in events if event.delivered]
-    trains = len({event.train for event in delivered})
+    trains = sum(count for key, count in begun.items() if key.startswith(trial_key(number, None)))
     parts = [f"{trains} of {asked['trains']} trains, {len(delivered)} pulses ({kinds})"]
-    if len(delivered) < len(events):
-        parts.append(f"{len(events) - len(delivered)} more not delivered")
     if asked.get("conditions"):
         parts.append(f"conditions {', '.join(each['name'] for each in asked['conditions'])}")
     elif asked["timing"] == "sync" and not asked.get("rule"):

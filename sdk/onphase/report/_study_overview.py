@@ -1,5 +1,6 @@
 """The overview of a study: each person's sessions, dose, values, signal quality and notes."""
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,8 @@ _STATES = {
     "lost": RED,
 }
 _QUALITY = {"rhythm_hz": "Rhythm (Hz)", "peak_height_db": "Peak over the background (dB)"}
-_MOST_NAMED = 10
+_NAMES_IN_COLUMN = 14
+_MARKERS = "os^DvP"
 
 People = Mapping[str, Mapping[str, Any]]
 
@@ -82,15 +84,20 @@ def _quality_picture(people: People, key: str) -> Picture | None:
     }
     if not any(series.values()):
         return None
-    figure, axes = new_figure()
-    for name, points in series.items():
-        if points:
-            axes.plot(*zip(*points, strict=True), ".-", linewidth=1, label=name)
+    series = {name: points for name, points in series.items() if points}
+    columns = math.ceil(len(series) / _NAMES_IN_COLUMN)
+    figure, axes = new_figure(min(3.6 + 0.8 * columns, 9.0))
+    for at, (name, points) in enumerate(series.items()):
+        marker = _MARKERS[at // 10 % len(_MARKERS)]  # The colours repeat after ten.
+        sessions, values = zip(*points, strict=True)
+        axes.plot(sessions, values, marker=marker, markersize=4, linewidth=1, label=name[:12])
     axes.set(xlabel="Session", ylabel=_QUALITY[key])
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    if len(series) <= _MOST_NAMED:
-        figure.legend(loc="outside right upper", frameon=False, fontsize=8)
-    return Picture(figure, f"{_QUALITY[key]}, as each session's calibration found it.")
+    caption = f"{_QUALITY[key]}, as each session's calibration found it."
+    if len(series) > 10 * len(_MARKERS):
+        return Picture(figure, f"{caption} Each person's table below has their values.")
+    figure.legend(loc="outside right upper", frameon=False, fontsize=8, ncols=columns)
+    return Picture(figure, caption)
 
 
 def _person_section(name: str, own: Mapping[str, Any]) -> Section:

@@ -207,7 +207,8 @@ def _describe_stimulus(own: Sequence[tuple[StudyRun, dict[str, Any]]]) -> str:
 def _describe_targeting(runs: Sequence[StudyRun]) -> Iterable[str]:
     lowered = sum(any("intensity was set" in note for note in r.summary["notes"]) for r in runs)
     if lowered:
-        yield f"In {lowered} runs the operator changed the intensity, never to more than that."
+        some = "1 run" if lowered == 1 else f"{lowered} runs"
+        yield f"In {some} the operator changed the intensity, never to more than that."
     calibrated = [run.summary for run in runs if run.summary.get("calibration")]
     if not calibrated:
         return

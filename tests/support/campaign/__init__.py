@@ -8,6 +8,8 @@ from pathlib import Path
 from unittest import mock
 
 import onphase
+from onphase.control import Ended, Progress
+from onphase.views import RunView
 from support.campaign.asking import request_of
 from support.campaign.draw import draw_case, rogue_engine, rogue_hunt
 from support.campaign.judges import JUDGES
@@ -22,6 +24,19 @@ class Verdict:
     violations: list = field(default_factory=list)
 
 
+def _viewer(case):
+    view, room = RunView(with_charts=False), case.room
+
+    def see(record):
+        view.take(record, room.now())
+        if isinstance(record, Progress | Ended):
+            set_pct = room.world.stimulator.intensity_pct
+            shown = (view.arming(room.now()), view.intensity_pct, view.pulses)
+            case.shown.append((room.now(), *shown, set_pct))
+
+    return see
+
+
 def run_case(seed):
     """One run, and every invariant that it broke, each as `judge: what`."""
     case = draw_case(seed)
@@ -31,7 +46,9 @@ def run_case(seed):
         computer = mock.patch.dict(os.environ, ONPHASE_DATA=scratch)
         with computer, contextlib.suppress(onphase.OnphaseError):
             request = request_of(case, folder)
-            run_with(**request, rig=case.room.rig, report=False, **case.arguments)
+            run_with(
+                **request, rig=case.room.rig, report=False, see=_viewer(case), **case.arguments
+            )
         for summary in folder.rglob("summary.json"):
             done = onphase.open_run(summary.parent)
             case.events, case.summary = done.events, done.summary

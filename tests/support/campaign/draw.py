@@ -42,6 +42,8 @@ class Case:
     unlocked_while_held: list = field(default_factory=list)
     lowered: list = field(default_factory=list)
     """When the operator lowered the intensity, and to what output."""
+    shown: list = field(default_factory=list)
+    """At each `Progress`: the time, the screen's arming, output and pulses, and the true output."""
     crashed: bool = False
     events: list = field(default_factory=list)
     summary: dict = field(default_factory=dict)

@@ -26,6 +26,7 @@ _COIL_REACTION_S = 0.1  # a camera's frame, and the stated reaction time
 _SILENCE_REACTION_S = 0.35
 _DISARM_S = 0.3
 _UNASKED_S = 1.0
+_SCREEN_LAG_S = 1.0
 _SHOWN = re.compile(
     r"(\d+) × (\d+) pulses?.*? at (?:up to )?(\d+) % output .*? the (sham )?coil '.+?' over (\w+)"
 )
@@ -342,7 +343,49 @@ def off_target(case):
                 yield f"a pulse at {moment:.3f} s, with the navigator silent"
 
 
+def shown_wrongly(case):
+    """The screen may lag behind the coil by a moment, and in doubt must say that it is armed."""
+    truth, pulses = case.room.truth, _asked(case)
+    wrongly_armed_from = None
+    for at, arming, output, count, true_output in case.shown:
+        is_armed = armed_at(truth, at)
+        if is_armed and arming == "DISARMED":
+            yield f"DISARMED at {at:.3f} s"
+        has_excuse = case.room.panel or any(
+            _link_fault(case, each, at - 6, at) for each in ("stimulator", "trigger")
+        )
+        is_wrong = arming != "DISARMED" and not is_armed and not has_excuse
+        wrongly_armed_from = (wrongly_armed_from or at) if is_wrong else None
+        if is_wrong and at - wrongly_armed_from > _SCREEN_LAG_S:
+            yield f"{arming} at {at:.3f} s"
+        if output not in (None, true_output):
+            yield f"{output} % at {at:.3f} s, with the stimulator at {true_output} %"
+        sides = {
+            p.edge_s > at
+            for p in pulses
+            if abs(p.edge_s - at) < 0.15 and not _was_stuck(case, p.edge_s)
+        }
+        if output is None and len(sides) == 2:
+            yield f"no intensity at {at:.3f} s, in a train"
+        # Without a loopback, an edge that found the stimulator unready passes for a pulse.
+        unseen = sum(edge.time_s <= at for edge in truth.idle_edges) * (
+            2 if _pairs_planned(case) else 1
+        )
+        most = sum(p.edge_s <= at + _JITTER_S for p in _asked(case)) + unseen
+        if case.wiring == "swapped":  # and so does one that went down the wrong cable
+            most = np.inf
+        doubted = sum(e.outcome in ("unknown", "missed") for e in case.events)
+        least = sum(p.time_s < at - _SCREEN_LAG_S for p in pulses) - doubted
+        if count > most or (count < least and not _link_fault(case, "amplifier", at - 2, at)):
+            yield f"{count} pulses at {at:.3f} s, and not {least} to {most}"
+
+
+def _pairs_planned(case):
+    return "pair_interval_s" in str(case.protocol)
+
+
 JUDGES = {
+    "shown": shown_wrongly,
     "disarmed": while_disarmed,
     "paused": paused_but_armed,
     "agreed": beyond_what_was_agreed,

@@ -1,4 +1,5 @@
-// The charts, by Plotly. It reads markup in its labels, so no name of a user's is given to it.
+// The charts, by Plotly. It reads markup in its labels, so it is given no name of a user's
+// but those of conditions and blocks, which can hold none.
 
 import { $, element, look, setOptions, setText } from "./dom.js";
 
@@ -20,12 +21,18 @@ function draw(id, traces, layout = {}) {
     showlegend: false,
     ...layout,
     xaxis: { ...axis, ...layout.xaxis },
-    yaxis: axis,
+    yaxis: { ...axis, ...layout.yaxis },
   }, { staticPlot: true });
 }
 
 const line = (x, y, color, more = {}) => ({ x, y, mode: "lines", line: { color, width: 2.5, ...more } });
-const IN_MS = { xaxis: { ticksuffix: " ms", nticks: 3, tickangle: 0 } };
+
+/** Three or four ticks at round times, which fit the narrowest chart. */
+function inMs(times) {
+  const span = times ? times.at(-1) - times[0] : 0;
+  const dtick = [10, 20, 50, 100, 200, 500, 1000, 2000].find((step) => span / step <= 3.3);
+  return { xaxis: { ticksuffix: " ms", dtick, tickangle: 0 } };
+}
 
 export function drawSpectrum(spectrum) {
   const peak = spectrum?.peak;
@@ -38,16 +45,15 @@ export function drawSpectrum(spectrum) {
   draw("spectrum", [line(spectrum.hz, spectrum.db, look.accent)], { shapes, xaxis: { ticksuffix: " Hz" } });
 }
 
-/** The three charts by condition, as steps, so that the traces can move on between them. */
+/** The charts by condition, as steps, so that the traces can move on between them. */
 export function responseSteps(responses, emptyText) {
   const conditions = responses?.conditions ?? [];
   const means = (times, key) => conditions.flatMap((each, at) =>
     each[key].length ? [line(responses[times], each[key], look.series[at], { dash: dashOf(at) })] : []);
   return {
     legend: () => drawLegend(conditions, responses?.left_out, emptyText),
-    before: () => draw("before-pulse", means("before_ms", "before"), IN_MS),
+    before: () => draw("before-pulse", means("before_ms", "before"), inMs(responses?.before_ms)),
     phases: () => drawPhases(conditions),
-    evoked: () => draw("evoked", means("after_ms", "evoked"), IN_MS),
   };
 }
 
@@ -70,13 +76,11 @@ function drawPhases(conditions) {
     marker: { color: look.series[at], line: { width: 0 } },
   }));
   draw("phases", roses, {
-    margin: { l: 0, r: 0, t: 1.5 * look.rem, b: 1.5 * look.rem },
+    margin: { l: 3.2 * look.rem, r: 2.6 * look.rem, t: 1.5 * look.rem, b: 1.5 * look.rem },
     polar: {
       bgcolor: "rgba(0,0,0,0)",
       radialaxis: { visible: false },
       angularaxis: {
-        rotation: 90,
-        direction: "clockwise",
         tickvals: [0, 90, 180, 270],
         ticktext: ["peak", "falling", "trough", "rising"],
         gridcolor: look.line,
@@ -94,20 +98,60 @@ export function drawSweeps(topic) {
     const uv = sweep[$("muscle").selectedIndex];
     return line(topic.ms, uv, isNewest ? look.accent : look.quiet, { width: isNewest ? 2.5 : 1 });
   });
-  draw("sweeps", traces, IN_MS);
+  draw("sweeps", traces, inMs(topic.ms));
 }
 
-/** The intensity where it changes, as in a hunt, and otherwise the response or any other value. */
-function mostTelling(values) {
-  if (new Set(values.intensity_pct?.map(([, pct]) => pct)).size > 1) return "intensity_pct";
-  return values.mep_uv ? "mep_uv" : Object.keys(values).find((name) => name !== "intensity_pct");
+/** The electrode nearest to the coil in bold, and the window of the early response shaded. */
+export function drawEvoked(topic) {
+  setText($("evoked-channels"), topic?.channels ? `µV, ${topic.channels[0]} in bold` : "");
+  if (!topic?.traces) return draw("evoked", []);
+  const traces = topic.traces.map((uv, at) => line(topic.ms, uv, at ? look.quiet : look.accent, { width: at ? 1 : 2.5 }));
+  const [x0, x1] = topic.early_ms;
+  const early = { type: "rect", yref: "paper", y0: 0, y1: 1, x0, x1, fillcolor: look.accent, opacity: 0.12, line: { width: 0 } };
+  draw("evoked", traces.reverse(), { ...inMs(topic.ms), shapes: [early] });
 }
 
-/** One value for each train. Where there is a `response`, a filled point is a train that had one. */
-export function drawValues(values) {
+/** A threshold's track, a curve, or sizes with their intervals. An open point had no response. */
+export function drawResult(id, result) {
+  if (!result) return draw(id, []);
+  const { points, curve, estimate } = result;
+  const all = (key) => points.map((each) => each[key]);
+  const traces = [{
+    ...line(all("x"), all("y"), look.line),
+    mode: result.kind === "threshold" ? "lines+markers" : "markers",
+    marker: { color: look.accent, size: 9, symbol: all("filled").map((filled) => (filled ? "circle" : "circle-open")) },
+    error_y: {
+      array: points.map(({ y, high }) => (high ?? y) - y),
+      arrayminus: points.map(({ y, low }) => y - (low ?? y)),
+      color: look.accent,
+      width: 0,
+    },
+  }];
+  if (curve) traces.push(line(...curve, look.pulse));
+  const level = (y0, y1, more) => ({ type: "rect", xref: "paper", x0: 0, x1: 1, y0, y1, ...more });
+  const shapes = !estimate ? [] : [
+    level(estimate[1], estimate[2], { fillcolor: look.pulse, opacity: 0.15, line: { width: 0 } }),
+    level(estimate[0], estimate[0], { line: { color: look.pulse, width: 2 } }),
+  ];
+  const xaxis = { automargin: true, ticksuffix: { recruitment: " %", phase: "°" }[result.kind] };
+  if (result.kind === "conditions") Object.assign(xaxis, { tickvals: all("x"), ticktext: all("label"), range: [-0.5, points.length - 0.5], zeroline: false });
+  const yaxis = { automargin: true, ticksuffix: result.kind === "threshold" ? " %" : " µV" };
+  if (result.is_log && points.length) {
+    const [least, most] = [Math.min(...all("y")) / 3, Math.max(...all("y")) * 3];
+    const steps = most / least > 100 ? [1] : [1, 3];
+    const tickvals = [1, 10, 100, 1000, 10000].flatMap((power) => steps.map((step) => step * power));
+    Object.assign(yaxis, { type: "log", range: [least, most].map(Math.log10), tickvals });
+  }
+  draw(id, traces, { shapes, xaxis, yaxis });
+}
+
+/** A result, or one value for each train. A filled point is a train that had a `response`. */
+export function drawValues(values, results = []) {
   if (!values) return draw("values", []);
-  setOptions($("value"), Object.keys(values));
-  if (!$("value").dataset.chosen) $("value").value = mostTelling(values);
+  setOptions($("value"), [...new Set(results.map((each) => each.title)), ...Object.keys(values)]);
+  if (!$("value").dataset.chosen) $("value").value = results[0]?.title ?? Object.keys(values).find((name) => name !== "intensity_pct");
+  const result = results.findLast((each) => each.title === $("value").value);
+  if (result) return drawResult("values", result);
   const points = values[$("value").value];
   const responses = new Map(values.response ?? []);
   const symbol = points.map(([train]) => (responses.get(train) === 0 ? "circle-open" : "circle"));

@@ -1,7 +1,5 @@
 // The head map. A fault has a shape, a letter and a line of words, so that colour is never needed.
 
-import { setText } from "./dom.js";
-
 function shape(tag, attributes, text = "") {
   const node = document.createElementNS("http://www.w3.org/2000/svg", tag);
   for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
@@ -36,7 +34,4 @@ export function drawHead(card, states, places, target) {
       .map(([name, state]) => electrode(name, state, places[name], target.includes(name), radius)),
   );
   card.querySelector(".head").replaceChildren(map);
-  const words = bad.map(([name, state]) => `${name} ${state}`).join(", ");
-  const allGood = channels.length ? `All ${channels.length} channels are good` : "";
-  setText(card.querySelector(".verdict"), words || allGood);
 }

@@ -3,18 +3,20 @@
 // The server sends topics, each of which replaces the last of its name. Every `state` is answered
 // with a beat from this thread, so a page that has frozen counts as silent.
 
-import { drawSpectrum, drawSweeps, drawValues, responseSteps } from "./charts.js";
+import { drawEvoked, drawResult, drawSpectrum, drawSweeps, drawValues, responseSteps } from "./charts.js";
 import { $, readLook, setText } from "./dom.js";
 import { showFigures, showHeader, showRequest } from "./during.js";
 import {
-  clearForNextPerson, noteStart, readForm, rigIsSimulated, showChoices, showPreview, showRuns, showStudy, showSummary,
+  clearForNextPerson, forgetUsedThreshold, noteStart, personCode, readForm, restoreForm, rigIsSimulated, showChoices,
+  showPreview, showRuns, showStudy, showSummary,
 } from "./folders.js";
 import { drawHead } from "./head.js";
 import { addSamples, drawChannels, drawTarget, forgetSamples, turnPage } from "./traces.js";
 
 const BASE = new URL("..", import.meta.url);
 const SILENT_MS = 1500;
-const OF_A_RUN = ["quality", "spectrum", "marks", "responses", "sweeps", "values"];
+const OF_A_RUN = ["quality", "spectrum", "marks", "responses", "sweeps", "values", "evoked", "results"];
+const SECOND_PRESS_MS = 1000;
 
 const topics = {};
 const steps = new Map(); // what is still to be drawn, at one step a frame
@@ -23,10 +25,17 @@ let heardAt = -Infinity;
 let screen = "";
 let tracesMoved = false;
 let questionsOpen = 0;
-let hadLiveEeg = false;
+let drawnFor = "";
+let pausedAt = -Infinity;
+let sentNote = null;
 
 const currentRun = () => topics.state?.run;
 const isUnderWay = (run) => ["starting", "running", "closing"].includes(run?.stage);
+/** The run whose figures are shown. One that is over is not shown beside another person's name. */
+const shownRun = () => {
+  const run = currentRun();
+  return isUnderWay(run) || !topics.choices || (run?.person ?? "") === personCode() ? run : undefined;
+};
 const isConnected = () => socket.readyState === WebSocket.OPEN;
 
 function send(message) {
@@ -64,9 +73,9 @@ function take(news) {
     if (news.state.run?.number !== last?.run?.number) forgetRun();
   }
   Object.assign(topics, news);
-  if ("choices" in news) takeChoices();
+  if (news.runs) listRuns();
+  if ("choices" in news) takeChoices(last ? null : news.form);
   if (news.preview) takePreview(news.preview);
-  if (news.runs) showRuns(news.runs, (key) => send({ do: "open", key }));
   if (news.summary) showSummary(news.summary, BASE);
   if (news.problem) showProblem(news.problem.refusal);
   if (news.state) follow(last, news.state);
@@ -74,8 +83,15 @@ function take(news) {
   showState();
 }
 
+function listRuns() {
+  showRuns(topics.runs ?? [], (key) => send({ do: "open", key }));
+}
+
 function forgetRun() {
-  for (const name of OF_A_RUN) delete topics[name];
+  for (const name of [...OF_A_RUN, "summary"]) delete topics[name];
+  for (const id of ["muscle", "value"]) delete $(id).dataset.chosen;
+  $("ceiling").reset();
+  showSummary(null, BASE);
   forgetSamples();
   showProblem("");
   redraw(OF_A_RUN);
@@ -88,6 +104,7 @@ function follow(last, { run, result }) {
   if (result && result !== last?.result) send({ do: "open", key: result });
   if (isNew) showScreen(isUnderWay(run) && !run.is_check ? "during" : "before");
   if (!hasMoved) return;
+  if (run?.stage === "over" && run.pulses && run.person === personCode()) forgetUsedThreshold();
   // A run changes the person's dose, and a refused one may have met a changed file.
   if (["refused", "over"].includes(run?.stage) && !run.is_check) askForPreview();
   if (run?.stage === "over" && !run.is_check) showScreen("after");
@@ -113,14 +130,18 @@ function showState() {
   const lost = whyLost(run);
   const inControl = topics.state.in_control && !lost;
   document.body.classList.toggle("stale", Boolean(lost));
-  for (const [id, text] of [["lost", lost], ["told", run?.told.join("\n") ?? ""]]) {
-    setText($(id), text);
-    $(id).hidden = !text;
+  setText($("lost"), lost);
+  $("lost").hidden = !lost;
+  for (const id of ["alarms", "notices"]) {
+    setText($(id).firstChild, run?.[id].join("\n") ?? "");
+    $(id).hidden = !run?.[id].length;
   }
+  $("alarms").lastChild.hidden = isUnderWay(run);
   $("watching").hidden = topics.state.in_control || Boolean(lost);
   showHeader(run, Boolean(lost), rigIsSimulated(topics.choices));
   showRequest(run, Boolean(lost));
-  showFigures(run);
+  showFigures(shownRun());
+  showNote(run, inControl);
   for (const each of document.querySelectorAll(".steers")) each.disabled = !inControl || !isUnderWay(run);
   const mayStart = topics.state.in_control && isConnected() && (!isUnderWay(run) || run.is_check);
   $("check").disabled = !mayStart;
@@ -134,8 +155,25 @@ function showState() {
     setText($(`${id}-empty`), empty);
     $(id).hidden = Boolean(empty);
   }
-  if (!run?.eeg_is_live !== !hadLiveEeg) redraw(["quality", "spectrum"]);
-  hadLiveEeg = run?.eeg_is_live;
+  const drawing = JSON.stringify([run?.eeg_is_live, run?.blinded, Boolean(shownRun())]);
+  if (drawing !== drawnFor) redraw(OF_A_RUN);
+  drawnFor = drawing;
+}
+
+const timesLogged = (text) => currentRun()?.log.filter((line) => line.endsWith(`: ${text}`)).length;
+
+/** A note stays in its box until it is in the log, and can be saved after the run's end too. */
+function showNote(run, inControl) {
+  if (sentNote && timesLogged(sentNote.text) > sentNote.before) {
+    if ($("note-text").value === sentNote.text) $("note").reset();
+    if (!isUnderWay(run)) send({ do: "open", key: topics.state.result });
+    sentNote = null;
+  }
+  const isOpen = run?.stage === "over" && topics.state.result && (!topics.summary || topics.summary.key === topics.state.result);
+  const home = screen === "after" && isOpen ? $("after-row") : $("controls");
+  if ($("note").parentNode !== home) home.append($("note"));
+  const takesNotes = isUnderWay(run) ? run.stage !== "closing" && !run.is_check : topics.state.result;
+  $("note").lastChild.disabled = !inControl || !takesNotes;
 }
 
 function showProblem(text) {
@@ -153,11 +191,14 @@ function askForPreview() {
   if (questionsOpen === 1) send({ do: "preview", form: readForm() });
 }
 
-function takeChoices() {
+function takeChoices(lastForm) {
   showStudy(topics.choices, () => {
     takeFormChange();
     showScreen("before");
   });
+  showChoices(topics.choices);
+  if (lastForm) restoreForm(lastForm, isUnderWay(currentRun()) && !lastForm.is_check);
+  if (lastForm && currentRun().pulses) forgetUsedThreshold();
   askForPreview();
 }
 
@@ -191,17 +232,27 @@ function redraw(names) {
     });
   }
   if (names.includes("spectrum")) steps.set("spectrum", () => drawSpectrum(ifLive("spectrum")));
-  if (["responses", "sweeps", "values"].some((name) => names.includes(name))) {
-    $("sweeps-box").hidden = !topics.sweeps;
-    $("values-box").hidden = !topics.values;
-    const charts = document.querySelector(".charts").classList;
-    charts.toggle("motor", Boolean(topics.sweeps));
-    charts.toggle("unaimed", Boolean(topics.sweeps) && !currentRun().rhythm_hz);
-    const empty = currentRun()?.blinded ? "This run is blinded, so no responses are shown." : "These fill in from the first pulse on.";
-    for (const step of Object.entries(responseSteps(topics.responses, empty))) steps.set(...step);
-    steps.set("sweeps", () => drawSweeps(topics.sweeps));
-    steps.set("values", () => drawValues(topics.values));
-  }
+  if (names.includes("summary") || names === OF_A_RUN) steps.set("result", () => drawResult("result", topics.summary?.results?.[0]));
+  if (["responses", "sweeps", "values", "evoked", "results"].some((name) => names.includes(name))) redrawResponses();
+}
+
+function redrawResponses() {
+  const run = shownRun();
+  const { responses, sweeps, values, evoked, results } = run ? topics : {};
+  const isAimed = !(sweeps || evoked) || Boolean(run.rhythm_hz);
+  const showsEvoked = Boolean(evoked) && !(sweeps && isAimed);
+  $("sweeps-box").hidden = !sweeps;
+  $("values-box").hidden = !values;
+  $("evoked-box").hidden = !showsEvoked;
+  document.querySelector(".charts").classList.toggle("unaimed", !isAimed);
+  $("legend").hidden = !isAimed;
+  const found = (results ?? []).map((each) => `${each.title}: ${each.sentence}`);
+  setText($("so-far"), [...found, showsEvoked && evoked.words].filter(Boolean).join("\n"));
+  const empty = run?.blinded ? "This run is blinded, so no responses are shown." : "These fill in from the first pulse on.";
+  for (const step of Object.entries(responseSteps(responses, empty))) steps.set(...step);
+  steps.set("evoked", () => drawEvoked(evoked));
+  steps.set("sweeps", () => drawSweeps(sweeps));
+  steps.set("values", () => drawValues(values, results));
 }
 
 function drawFrame() {
@@ -227,7 +278,6 @@ function onSubmit(id, work) {
   $(id).onsubmit = (event) => {
     event.preventDefault();
     work();
-    $(id).reset();
   };
 }
 
@@ -235,21 +285,39 @@ addEventListener("keydown", (event) => event.key === "Escape" && send({ do: "sto
 addEventListener("resize", () => setTheme(document.documentElement.dataset.theme));
 $("stop").onclick = () => send({ do: "stop" });
 $("take").onclick = () => send({ do: "control" });
-$("pause").onclick = () => command(currentRun().paused ? "resume" : "pause");
+$("pause").onclick = ({ detail }) => {
+  // A second click or key press must not undo the pause, which would arm again.
+  if (detail > 1 || performance.now() - pausedAt < SECOND_PRESS_MS) return;
+  if (!currentRun().paused) pausedAt = performance.now();
+  command(currentRun().paused ? "resume" : "pause");
+};
+for (const each of document.querySelectorAll(".dismiss")) each.onclick = () => send({ do: "dismiss" });
+$("find").oninput = listRuns;
 $("lift").onclick = () => command("intensity", { pct_mt: null });
 for (const id of ["yes", "no"]) {
   // The second click of a double click could otherwise answer a request that nobody has read.
   $(id).onclick = ({ detail }) => detail < 2 && command("answer", { id: currentRun().request.id, agreed: id === "yes" });
 }
-onSubmit("ceiling", () => command("intensity", { pct_mt: Number($("ceiling-value").value) }));
-onSubmit("note", () => command("note", { text: $("note-text").value }));
+onSubmit("ceiling", () => {
+  showProblem("");
+  command("intensity", { pct_mt: $("ceiling-value").value });
+  $("ceiling").reset();
+});
+onSubmit("note", () => {
+  const text = $("note-text").value;
+  sentNote = { text, before: timesLogged(text) };
+  command("note", { text });
+});
 $("form").oninput = takeFormChange;
 $("form").onsubmit = (event) => event.preventDefault();
 for (const id of ["start", "check"]) {
   $(id).onclick = () => {
-    if (!$("form").reportValidity()) return;
+    if ($("note-text").value) {
+      showProblem("A note on the last run has not been saved. Add it, or clear its box.");
+      return showScreen("during");
+    }
     send({ do: id, form: { ...readForm(), digest: id === "start" ? topics.preview.digest : null } });
-    if (id === "start" && noteStart()) askForPreview();
+    if (id === "start") noteStart();
   };
 }
 $("more").onclick = turnPage;
@@ -260,10 +328,13 @@ for (const id of ["muscle", "value"]) {
   };
 }
 $("problem").lastChild.onclick = () => showProblem("");
-$("theme").onclick = () => setTheme(document.documentElement.dataset.theme === "dark" ? "light" : "dark");
+$("theme").onclick = () => {
+  localStorage.theme = document.documentElement.dataset.theme === "dark" ? "light" : "dark";
+  setTheme(localStorage.theme);
+};
 for (const button of document.querySelectorAll("nav button")) button.onclick = () => showScreen(button.dataset.screen);
 
-setTheme(matchMedia("(prefers-color-scheme: dark)").matches ? "dark" : "light");
+setTheme(localStorage.theme ?? (matchMedia("(prefers-color-scheme: dark)").matches ? "dark" : "light"));
 connect();
 setInterval(showState, 250);
 drawFrame();

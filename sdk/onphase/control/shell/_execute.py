@@ -147,7 +147,7 @@ class _Execution:
                 recorder.drain()
             self._on_log(folder)
             if plan.facts.study:
-                self.requests.tell("\n".join(plan.person_in_words()))
+                self.requests.show("\n".join(plan.person_in_words()))
             elif plan.blinding and plan.blinding.record["target_phase_deg"] is not None:
                 self._journal.note("A target phase in the allocation comes before the one given.")
             given = Surroundings(

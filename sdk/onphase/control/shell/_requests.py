@@ -59,7 +59,7 @@ class OperatorRequests:
 
     def tell(self, message: str) -> None:
         """Say something that must not be missed."""
-        self._show(message)
+        self.show(message)
         self._publish(Told(str(message), message.lasts if isinstance(message, Alarm) else None))
 
     async def request(self, question: str, kind: RequestKind) -> bool:
@@ -109,10 +109,11 @@ class OperatorRequests:
         number = next(self._ids)
         self._publish(Request(number, kind, question))
         self._publish(Answered(number, True, "advance"))
-        self._show(f"{question} Yes, as given in advance.")
+        self.show(f"{question} Yes, as given in advance.")
         return True
 
-    def _show(self, message: str) -> None:
+    def show(self, message: str) -> None:
+        """Say something routine, which the log has in another form."""
         try:
             self._operator.tell(message)
         except Exception:  # a broken screen must neither lose the message nor stop a disarming

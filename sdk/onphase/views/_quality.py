@@ -1,6 +1,6 @@
 """What the signal check shows: each channel's quality and place, and the target's spectrum."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,9 +8,9 @@ from scipy import signal
 
 from onphase._core.arrays import Floats
 from onphase._core.errors import InputError
-from onphase.console._recent import rounded
 from onphase.phase import find_rhythm
 from onphase.recording import standard_places
+from onphase.views._recent import rounded
 
 _FLAT_UV = 0.3
 _RAIL_UV = 1000.0
@@ -20,6 +20,7 @@ _NOISY_UV = 10.0
 _NOISY_TIMES_MEDIAN = 3.0
 _ALWAYS_NOISY_UV = 40.0
 _WANDERING_UV = 150.0
+_MOST_NAMED = 5
 _HEAD_CENTRE_M = (0.0, -0.017, 0.0)
 
 
@@ -47,6 +48,19 @@ def judge_channels(rows: Floats, rate_hz: float) -> list[str]:
         "noisy": (fast_uv > most_uv) | (whole_uv > _WANDERING_UV),
     }
     return list(np.select(list(faults.values()), list(faults), "good").tolist())
+
+
+def faults_in_words(states: Mapping[str, str], target: Collection[str]) -> str:
+    """The bad channels by their fault, the rarest fault first, so that hum hides no loose one."""
+    names: dict[str, list[str]] = {}
+    for name in sorted(states, key=lambda name: name not in target):
+        names.setdefault(states[name], []).append(name)
+    names.pop("good", None)
+    parts = [
+        f"{', '.join(own)} {fault}" if len(own) <= _MOST_NAMED else f"{len(own)} channels {fault}"
+        for fault, own in sorted(names.items(), key=lambda each: len(each[1]))
+    ]
+    return "; ".join(parts) or f"All {len(states)} channels are good"
 
 
 def spectrum_of(target: Floats, rate_hz: float, band_hz: tuple[float, float]) -> dict[str, Any]:

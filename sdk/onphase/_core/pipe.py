@@ -1,4 +1,4 @@
-"""The pipes between a run and the console's server: records go one way, and commands the other.
+"""The pipes between a run and a process that shows it.
 
 One of the two processes started the other, and nobody else holds the pipes. No byte from a page is
 ever unpickled.
@@ -10,20 +10,7 @@ import pickle
 import subprocess
 import sys
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import IO, Any, Self
-
-
-@dataclass(frozen=True)
-class Beat:
-    """A heartbeat from the server: the page in control has just answered."""
-
-
-@dataclass(frozen=True)
-class Closed:
-    """From the run, last of all: its folder is complete, or it was refused."""
-
-    refusal: str | None = None
 
 
 class Pipe:
@@ -49,11 +36,14 @@ class Pipe:
         assert child.stdin is not None and child.stdout is not None
         return cls(child.stdout, child.stdin), child
 
-    def send(self, message: object) -> None:
-        """Send a message, unless the other end has gone."""
-        with contextlib.suppress(OSError, ValueError):
+    def send(self, message: object) -> bool:
+        """Send a message. Gives False if the other end has gone."""
+        try:
             self._outgoing.write(pickle.dumps(message))
             self._outgoing.flush()
+        except (OSError, ValueError):
+            return False
+        return True
 
     def receive(self) -> Any:
         """The next message, or None once the other end has gone."""

@@ -1,17 +1,32 @@
-"""All that the page is shown of a run's samples and measures. Blinding is enforced here."""
+"""All that a screen is shown of a run's samples and measures. Blinding is enforced here."""
 
+import dataclasses
+import functools
+import math
 from collections import deque
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from onphase.console._quality import judge_channels, spectrum_of
-from onphase.console._recent import Recent, rounded, weighted
-from onphase.console._responses import AFTER_S, Responses
+from onphase._core.arrays import Floats
 from onphase.control import Calibrated, Eeg, Measured, Pulse, Record, Scheduled, Started
-from onphase.recording import Event
+from onphase.experiment import describe_search, describe_threshold
+from onphase.phase import phase_at, reference_analytic, wrap
+from onphase.recording import Event, Run
+from onphase.views._evoked import AFTER_S, Evoked
+from onphase.views._quality import faults_in_words, judge_channels, spectrum_of
+from onphase.views._recent import Recent, rounded, weighted
+from onphase.views._responses import Responses
+from onphase.views._results import results_of
+
+Offload = Callable[[Callable[[], None]], object]
 
 _SCREEN_HZ = 500.0
+_EVOKED_HZ = 1000.0
+_OLD_S = 4.0
+_SCORED_AFTER_S = 1.0  # the reach of the reference's filter
+_SCORED_OVER_S = 8.0
 _EMG_HZ = 2500.0
 _SHOWN_S = 5.0
 _SETTLES_S = 0.5
@@ -24,10 +39,18 @@ class Scope:
 
     A blinded run gives only its channels' quality: the wave at a pulse shows the arm, and so may
     the response to it.
+
+    Args:
+        started: The run's first record.
+        offload: Does the fits, which are too slow for the caller's thread, one after another.
+        with_charts: Whether the responses are worked out that only the console draws.
     """
 
-    def __init__(self, started: Started) -> None:
+    def __init__(self, started: Started, offload: Offload, with_charts: bool) -> None:
         details = started.details
+        self._started = started
+        self._offload = offload
+        self._with_charts = with_charts
         self.blinded = bool(details["blinding"])
         self._channels = started.channels
         self._muscles = [at for at, kind in enumerate(started.kinds) if kind == "emg"]
@@ -38,6 +61,13 @@ class Scope:
         self._emg = Recent(started.sfreq, len(self._muscles), _EMG_HZ)
         marker_s = abs(details["config"]["rig"]["latency"]["marker_s"])
         self._responses = Responses(self._band_hz, marker_s + 0.002 + 2 / self._recent.rate_hz)
+        self._fast = Recent(started.sfreq, len(self._eeg), _EVOKED_HZ)
+        recovery_s = details["config"]["rig"]["latency"]["recovery_s"]
+        self._evoked = Evoked([started.channels[at] for at in self._eeg], recovery_s)
+        self._firsts: dict[int, Event] = {}
+        self._unscored: deque[Event] = deque()
+        self.errors_deg: list[float] = []
+        """The phase error of each dry trigger so far. Real pulses are scored after the run."""
         self._trains: deque[Scheduled] = deque(maxlen=20)
         self._marks: deque[dict[str, Any]] = deque(maxlen=200)
         self._waiting: deque[Event] = deque()
@@ -56,10 +86,23 @@ class Scope:
             self._responses.rhythm_hz = record.iaf_hz or self._responses.rhythm_hz
         elif isinstance(record, Scheduled):
             self._add_train(record)
-        elif isinstance(record, Pulse) and not self.blinded:
-            self._add_pulse(record.event)
+        elif isinstance(record, Pulse):
+            if record.event.outcome == "cancelled":  # The train ends sooner than was expected.
+                self._clean_from_s = min(self._clean_from_s, self._recent.end_s + _SETTLES_S)
+            if not self.blinded:
+                self._add_pulse(record.event)
         elif isinstance(record, Measured) and not self.blinded:
             self._add_values(record.train, record.values)
+            self._add_result(record)
+
+    def quality_in_words(self) -> str:
+        """The bad channels. They cannot be judged between the pulses of a train, and it says so."""
+        quality = self.topics.get("quality")
+        if quality is None:
+            return ""
+        words = faults_in_words(quality["channels"], self.target_channels)
+        age_s = self._recent.end_s - quality["at_s"]
+        return words if age_s < _OLD_S else f"Old, from {age_s:.0f} s ago: {words}"
 
     def frame(self, start: int) -> tuple[bytes, int]:
         """The rows from `start` on, if the page may see them, and where to start the next time.
@@ -84,7 +127,11 @@ class Scope:
         self._recent.push(eeg.onset_s, eeg.samples)
         if self._muscles:
             self._emg.push(eeg.onset_s, eeg.samples[:, self._muscles])
+        if self._with_charts and self._started.live and not self.blinded:
+            self._fast.push(eeg.onset_s, eeg.samples[:, self._eeg])
         end_s = self._recent.end_s
+        while self._unscored and (self._unscored[0].onset or 0.0) + _SCORED_AFTER_S < end_s:
+            self._score(self._unscored.popleft())
         while self._waiting and (self._waiting[0].onset or 0.0) + AFTER_S + 0.02 < end_s:
             self._add_epoch(self._waiting.popleft())
         if end_s >= self._next_check_s and end_s - self._clean_from_s >= 1.0:
@@ -118,10 +165,46 @@ class Scope:
             {"at_s": event.onset, "kind": kind, "delivered": event.delivered, "label": label}
         )
         if event.pulse == 1 and event.delivered and event.onset is not None:
-            self._waiting.append(event)
+            self._firsts[event.train] = event
+            if self._with_charts:
+                self._waiting.append(event)
+            if event.trial_type == "dry" and event.target_phase_deg is not None:
+                self._unscored.append(event)
             offset_mm = event.values.get("coil_offset_mm")
             values = {"intensity_pct": event.intensity_pct, "coil_offset_mm": offset_mm}
             self._add_values(event.train, values)
+
+    def _score(self, event: Event) -> None:
+        recent = self._recent
+        # In a run with real pulses, only the EEG since the last of them is of use.
+        length_s = min(_SCORED_OVER_S, recent.end_s - self._clean_from_s)
+        if length_s < 2 * _SCORED_AFTER_S:
+            return
+        target = weighted(recent.last(length_s), self._weights)
+        if np.isfinite(target).all():
+            analytic = reference_analytic(target, recent.rate_hz, self._band_hz)
+            at_s = (event.onset or 0.0) - recent.time_of(recent.count - len(target))
+            reached = phase_at(analytic, recent.rate_hz, at_s)
+            error = wrap(reached - math.radians(event.target_phase_deg or 0.0))
+            self.errors_deg.append(math.degrees(error))
+
+    def _add_result(self, measured: Measured) -> None:
+        if first := self._firsts.get(measured.train):
+            values = {name: each for name, each in measured.values.items() if each is not None}
+            self._firsts[first.train] = dataclasses.replace(first, values=values)
+            self._offload(functools.partial(self._find_results, list(self._firsts.values())))
+
+    def _find_results(self, events: list[Event]) -> None:
+        """The results that the run would have if it ended here."""
+        run = Run(self._started.folder, {**self._started.details, "status": "completed"}, events)
+        found = {"motor_threshold": describe_threshold(run), "phase_search": describe_search(run)}
+        self.topics["results"] = [
+            each if each.found else dataclasses.replace(each, sentence="Not known yet.")
+            for each in results_of(run.summary | found, events)
+        ]
+
+    def _fit_evoked(self, event: Event, epoch: Floats, bad: set[str]) -> None:
+        self.topics["evoked"] = self._evoked.add(event, epoch, self._fast.rate_hz, bad)
 
     def _mark(self, mark: dict[str, Any]) -> None:
         self._marks.append(mark)
@@ -130,8 +213,13 @@ class Scope:
 
     def _add_epoch(self, event: Event) -> None:
         is_single = any(t.train == event.train and len(t.onsets_s) == 1 for t in self._trains)
-        self._responses.add(event, is_single, self._recent, self._weights)
+        self._responses.add(event, self._recent, self._weights)
         self.topics["responses"] = self._responses.describe()
+        if is_single and event.trial_type != "dry" and self._eeg:
+            states = self.topics.get("quality", {}).get("channels", {})
+            bad = {name for name, state in states.items() if state not in ("good", "hum")}
+            epoch = Evoked.cut(event, self._fast)
+            self._offload(functools.partial(self._fit_evoked, event, epoch, bad))
         if self._muscles and event.trial_type != "dry":
             times_s = np.arange(0.008, 0.07, 1 / self._emg.rate_hz)
             sweeps = [

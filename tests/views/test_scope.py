@@ -1,4 +1,4 @@
-"""What the console makes of a run's records, against the simulator's truth."""
+"""What a screen makes of a run's records, against the simulator's truth."""
 
 import csv
 from types import SimpleNamespace
@@ -6,43 +6,27 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-import onphase
-from onphase.console._link import SilenceGuard
-from onphase.console._pipe import Beat
-from onphase.console._quality import judge_channels, places_on_map
-from onphase.console._recent import Recent
-from onphase.console._responses import Responses
-from onphase.console._view import RunView
 from onphase.control import (
-    AddNote,
     Note,
-    Pause,
     Progress,
     Pulse,
     Request,
-    Resume,
     Scheduled,
     Started,
 )
+from onphase.views import RunView
+from onphase.views._quality import faults_in_words, judge_channels, places_on_map
+from onphase.views._recent import Recent
+from onphase.views._responses import Responses
 from support import small
 from support.small import rig_table
+from support.viewing import early_response, single_pulses, viewed
 
 CONDITIONS = [{"name": str(deg), "target_phase_deg": deg} for deg in (0, 90, 180)]
-TRAIN = Scheduled(1, (1.0,), False, None, None)
 SINGLES = {
     "calibration": {"duration_s": 20},
     "blocks": [{"site": "F3", "intensity_pct_mt": 100, "trains": 24, "pause_s": 2}],
 }
-
-
-def viewed(protocol, out, **options):
-    view = RunView(1, is_check=False)
-    records = []
-    with onphase.start(protocol, out=out, report=False, **options) as handle:
-        for record in handle.records(eeg=True):
-            view.take(record, 0.0)
-            records.append(record)
-        return view, records, handle.wait()
 
 
 @pytest.mark.slow
@@ -98,7 +82,11 @@ def test_the_coils_offset_is_shown_now_and_by_train(tmp_path):
     settings = {"navigator.driver": "sim", "simulation.motion": {"drift_mm": 0, "jerks_per_min": 0}}
     protocol = small.protocol(2, pulses=1, pause_s=2, trains=5)
     view, records, _ = viewed(protocol, tmp_path / "run", rig=rig_table(faults), settings=settings)
-    places = {(r.coil_offset_mm, r.coil_objection) for r in records if isinstance(r, Progress)}
+    places = {
+        (r.coil_offset_mm and round(r.coil_offset_mm, 1), r.coil_objection)
+        for r in records
+        if isinstance(r, Progress)
+    }
     assert places >= {(1.5, None), (4.5, "the coil is off target")}
     assert {offset_mm for offset_mm, why in places if why == "the navigator is silent"} == {None}
     assert view.scope.topics["values"]["coil_offset_mm"] == [(n, 1.5) for n in range(1, 6)]
@@ -110,18 +98,18 @@ def test_a_rhythm_that_is_slower_than_the_calibration_found_is_not_read_late():
     responses = Responses((8, 14), gap_s=0.007)
     responses.rhythm_hz = 11.5
     for peak_s in np.arange(1, 10, 0.3):
-        responses.add(SimpleNamespace(onset=peak_s, condition="peak"), True, recent, np.ones(1))
+        responses.add(SimpleNamespace(onset=peak_s, condition="peak"), recent, np.ones(1))
     (condition,) = responses.describe()["conditions"]
     assert condition["phases"][0] >= 27  # Of 30. At the calibrated frequency none is in this bar.
 
 
 def test_a_fault_in_a_picture_is_told_and_leaves_the_controls():
-    view = RunView(1, is_check=False)
+    view = RunView()
     view.scope = SimpleNamespace(take=lambda record: 1 / 0)
     view.take(Note("One."), 0.0)
     view.take(Request(1, "consent", "Go on?"), 0.0)
     state = view.describe(0.0)
-    assert "ZeroDivisionError" in state["told"][0]
+    assert "ZeroDivisionError" in state["notices"][0]
     assert state["request"]["text"] == "Go on?"
 
 
@@ -156,39 +144,24 @@ def test_thinning_keeps_time_across_uneven_blocks_and_a_gap():
     assert values == pytest.approx([0.031, np.nan, 0.25, np.nan], nan_ok=True)
 
 
-class TestSilenceGuard:
-    def make_guard(self, live=True):
-        self.sent = []
-        guard = SilenceGuard(lambda command: self.sent.append(type(command)), 0.0)
-        guard.take_record(Started(None, (), 250, live, {}), 0.0)
-        return guard
+def test_in_a_humming_room_the_one_loose_electrode_is_named_first():
+    states = {f"E{n}": "hum" for n in range(20)} | {"E15": "flat", "Cz": "good"}
+    assert faults_in_words(states, ["Cz"]) == "E15 flat; 19 channels hum"
 
-    def test_silence_pauses_once_and_only_the_operator_resumes(self):
-        guard = self.make_guard()
-        guard.take_message(Beat(), 1.0)
-        guard.take_record(TRAIN, 3.9)
-        assert self.sent == []
-        for now in (4.0, 5.0):
-            guard.take_record(TRAIN, now)
-        guard.take_message(Beat(), 6.0)
-        assert self.sent == [Pause, AddNote]
-        guard.take_message(Resume(), 7.0)
-        guard.take_record(TRAIN, 10.0)
-        assert self.sent == [Pause, AddNote] * 2
 
-    def test_a_page_that_opens_late_finds_the_run_going_on(self):
-        guard = self.make_guard()
-        guard.take_record(Note(""), 3.0)
-        guard.take_message(Beat(), 4.0)
-        assert self.sent == [Pause, AddNote, Resume]
+@pytest.mark.slow
+def test_the_live_early_response_is_near_the_planted_one(tmp_path):
+    pairs = [early_response(tmp_path, person, "F3") for person in (11, 12)]
+    assert [shown["count"] for shown, _ in pairs] == [30, 30]
+    assert np.mean([shown["early_uv"] / true for shown, true in pairs]) == pytest.approx(1, abs=0.3)
 
-    def test_the_operators_own_pause_is_never_lifted(self):
-        guard = self.make_guard()
-        guard.take_message(Pause(), 1.0)
-        guard.take_record(Note(""), 9.0)
-        guard.take_message(Beat(), 10.0)
-        assert self.sent == []
 
-    def test_a_dry_run_goes_on(self):
-        self.make_guard(live=False).take_record(TRAIN, 9.0)
-        assert self.sent == []
+@pytest.mark.slow
+def test_the_muscle_artifact_is_shown_where_there_is_one(tmp_path):
+    sizes_uv = []
+    for site in ("Cz", "F7"):
+        protocol, options = single_pulses(11, site)
+        protocol["blocks"][0]["trains"] = 6
+        view, *_ = viewed(protocol, tmp_path / site, **options)
+        sizes_uv.append(view.scope.topics["evoked"]["muscle_uv"])
+    assert sizes_uv[1] > 5 * sizes_uv[0]

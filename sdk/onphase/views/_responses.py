@@ -1,4 +1,4 @@
-"""The running means by condition: the EEG before the pulse, the phases, and the response."""
+"""The running means by condition: the EEG before the pulse, and the phases."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,24 +7,19 @@ import numpy as np
 from scipy import signal
 
 from onphase._core.arrays import Floats
-from onphase.console._recent import Recent, rounded
 from onphase.recording import Event
-
-AFTER_S = 0.3
+from onphase.views._recent import Recent, rounded
 
 _BINS = 18
 _POINTS = 150
 _CYCLES_SHOWN = 3.0
-_ARTIFACT_S = 0.02
 _MAX_CONDITIONS = 8
 
 
 @dataclass
 class _Sums:
     count: int = 0
-    evoked_count: int = 0
     before: Floats = field(default_factory=lambda: np.zeros(_POINTS))
-    evoked: Floats = field(default_factory=lambda: np.zeros(_POINTS))
     phases: list[int] = field(default_factory=lambda: [0] * _BINS)
 
 
@@ -39,14 +34,13 @@ class Responses:
     def __init__(self, band_hz: tuple[float, float], gap_s: float) -> None:
         self.rhythm_hz = float(np.mean(band_hz))
         self._before_s = np.linspace(-_CYCLES_SHOWN / self.rhythm_hz, -gap_s, _POINTS)
-        self._after_s = np.linspace(_ARTIFACT_S, AFTER_S, _POINTS)
         self._sums: dict[str, _Sums] = {}
         self._left_out = 0
         self._found_hz_sum = 0.0
         self._found_count = 0
 
-    def add(self, event: Event, is_single: bool, recent: Recent, weights: Floats) -> None:
-        """Count a pulse in, once its epoch has come. Only a single pulse has an evoked response."""
+    def add(self, event: Event, recent: Recent, weights: Floats) -> None:
+        """Count a pulse in, once its epoch has come."""
         assert event.onset is not None
         name = event.condition or f"block {event.block}"
         before = recent.at(event.onset + self._before_s, weights)
@@ -59,10 +53,6 @@ class Responses:
         sums.before += signal.detrend(before)
         phase_deg = phase_from_before(self._before_s, before, self._learn_frequency(before))
         sums.phases[round(phase_deg / 360 * _BINS) % _BINS] += 1
-        after = recent.at(event.onset + self._after_s, weights)
-        if is_single and not np.isnan(after).any():
-            sums.evoked_count += 1
-            sums.evoked += after - before.mean()
 
     def _learn_frequency(self, before: Floats) -> float:
         """The mean frequency before the pulses so far. A short calibration can be 1 Hz off it."""
@@ -74,7 +64,6 @@ class Responses:
         """The means, for the page."""
         return {
             "before_ms": rounded(1e3 * self._before_s),
-            "after_ms": rounded(1e3 * self._after_s),
             "left_out": self._left_out,
             "conditions": [
                 {
@@ -82,7 +71,6 @@ class Responses:
                     "count": sums.count,
                     "before": rounded(sums.before / sums.count),
                     "phases": list(sums.phases),
-                    "evoked": rounded(sums.evoked / sums.evoked_count) if sums.evoked_count else [],
                 }
                 for name, sums in self._sums.items()
             ],
