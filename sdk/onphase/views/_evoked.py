@@ -31,6 +31,7 @@ _REACH_DEG = 45.0
 _MOST_TRACES = 5
 _MOST_SETTINGS = 8
 _LEAST_CHANNELS = 4
+_LEAST_PULSES = 5
 _LEAST_RATE_HZ = 450.0
 
 
@@ -84,6 +85,12 @@ class Evoked:
         early_uv = float(np.ptp(cleaned[near[0], early]))
         shown = (times_s >= start_s) & (times_s <= _SHOWN_S)
         kind = "sham " if event.trial_type == "sham" else ""
+        words = f"Too few {kind}pulses at {event.intensity_pct:g} % for an early response"
+        if len(data) >= _LEAST_PULSES:
+            words = (
+                f"Early response {early_uv:.1f} µV at {names[near[0]]}, muscle {muscle_uv:.0f} µV, "
+                f"over {len(data)} {kind}pulses at {event.intensity_pct:g} %"
+            )
         return {
             "ms": rounded(1e3 * times_s[shown]),
             "channels": [names[at] for at in near],
@@ -92,10 +99,7 @@ class Evoked:
             "early_uv": early_uv,
             "muscle_uv": muscle_uv,
             "count": len(data),
-            "words": (
-                f"Early response {early_uv:.1f} µV at {names[near[0]]}, muscle {muscle_uv:.0f} µV "
-                f"({len(data)} {kind}at {event.intensity_pct:g} %)"
-            ),
+            "words": words,
         }
 
     def _means(self, data: Any, times_s: Floats) -> tuple[Floats, Floats]:
