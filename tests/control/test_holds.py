@@ -51,10 +51,11 @@ def test_pauses_and_questions_are_holds_too(tmp_path):
 
 def test_the_time_left_falls_in_a_long_train_and_the_bar_waits_for_consent(tmp_path):
     room, seen = Room(Hand(delay_s=5)), []
-    table = protocol(trains=1, pulses=20, frequency_hz=1, motor_threshold_pct=50)
+    table = protocol(trains=1, pulses=20, frequency_hz=1, pause_s=400, motor_threshold_pct=50)
     options = {"rig": room.rig, "operator": room.hand, "arm": True, "report": False}
     run_with(table, **options, out=tmp_path / "run", watch=seen.append)
-    assert len({each.fraction_done for each in seen if each.mode == "waiting"}) == 1
+    (waiting,) = {each.fraction_done for each in seen if each.mode == "waiting"}
+    assert waiting == pytest.approx(2 / 21, abs=0.01)  # The last pause is not waited for.
     left_s = [each.left_s for each in seen if each.mode == "trigger"]
     assert all(a > b for a, b in itertools.pairwise(left_s))
     assert left_s[0] - left_s[-1] == pytest.approx(19, abs=0.6)

@@ -126,9 +126,8 @@ def test_a_wrong_header_would_be_noticed(monkeypatch, name, broken, words):
 
 
 def test_a_wrong_count_would_be_noticed(monkeypatch):
-    monkeypatch.setattr(
-        "onphase.views.RunView.pulses", property(lambda _: 0, lambda *_: None), False
-    )
+    stuck = property(lambda _: 0, lambda *_: None)
+    monkeypatch.setattr("onphase.views.RunView.pulses", stuck, raising=False)
     assert any("0 pulses at" in text for seed in range(30) for text in run_case(seed).violations)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import onphase
-from onphase.control import SetIntensity
+from onphase.control import Ended, SetIntensity
 from onphase.control.engine._engine import Engine
 from onphase.study import new_study
 from support.remote import Remote, run_with
@@ -141,3 +141,10 @@ def test_a_study_finishes_the_train_in_which_a_session_was_stopped(tmp_path):
         given.append(run.summary["pulses"])
     assert 0 < sum(given[:2]) < 20
     assert sum(given) == 40
+
+
+def test_a_stimulator_that_cannot_be_disarmed_ends_as_unknown(tmp_path):
+    room, records = Room(faults=[{"kind": "unplug", "device": "stimulator", "at_s": 5}]), []
+    options = {"rig": room.rig, "operator": room.hand, "arm": True, "motor_threshold": 50}
+    run_with(protocol(), **options, out=tmp_path, report=False, remote=Remote(), see=records.append)
+    assert [each.arming for each in records if isinstance(each, Ended)] == ["unknown"]

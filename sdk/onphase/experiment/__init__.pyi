@@ -17,6 +17,7 @@ from ._blinding import visible_differences as visible_differences
 from ._experiment import Experiment as Experiment
 from ._experiment import OwnParts as OwnParts
 from ._experiment import PlannedBlock as PlannedBlock
+from ._experiment import expected_s as expected_s
 from ._measure import MAX_VALUES as MAX_VALUES
 from ._measure import Epoch, Measure
 from ._measure import checked_values as checked_values

@@ -79,6 +79,13 @@ class PlannedBlock:
         trials_s = total_s * self.envelope.trains / sum(count for _, count in kinds)
         return self.plan.settings.wait_before_s + trials_s
 
+    @functools.cached_property
+    def mean_pause_s(self) -> float:
+        """The pause after one of its trials. That after a run's last trial is not waited for."""
+        kinds = counted(self.envelope)
+        total_s = sum(count * (trial.pause_s + trial.pause_jitter_s / 2) for trial, count in kinds)
+        return total_s / sum(count for _, count in kinds)
+
     @property
     def epoch_s(self) -> float:
         """The longest stretch of signal that its measure needs."""
@@ -111,6 +118,11 @@ class PlannedBlock:
             raise SafetyError(
                 f"It asked for {stimulus.intensity_pct:g} % output, which is under 1 %."
             )
+
+
+def expected_s(blocks: Sequence[PlannedBlock]) -> float:
+    """About how long these blocks take, up to their last pulse."""
+    return sum(block.expected_s for block in blocks) - blocks[-1].mean_pause_s if blocks else 0.0
 
 
 def _expected_s(trial: Trial) -> float:

@@ -13,7 +13,7 @@ from typing import Any
 
 from onphase._core.errors import SafetyError, UsageError
 from onphase.devices import RigConfig
-from onphase.experiment import Experiment, PlannedBlock, Protocol, conceal, counted
+from onphase.experiment import Experiment, PlannedBlock, Protocol, conceal, counted, expected_s
 from onphase.phase import Calibration
 from onphase.plan._any_stimulator import ANY_STIMULATOR
 from onphase.plan._digest import digest_of_protocol, short_digest
@@ -122,8 +122,7 @@ class Plan:
     @property
     def duration_s(self) -> float:
         """About how long it takes, with its rests."""
-        blocks_s = sum(block.expected_s for block in self.blocks)
-        return self.rest_s + blocks_s + self.protocol.rest_after_s
+        return self.rest_s + expected_s(self.blocks) + self.protocol.rest_after_s
 
     @functools.cached_property
     def digest(self) -> str:
@@ -228,7 +227,7 @@ class Plan:
         cap = self.facts.cap_pct_mt
         lines = [line for block in blocks for line in describe_block(block, self.hidden, cap)]
         most = "" if all(block.is_exact for block in blocks) else "up to "
-        minutes = max(1, round(sum(block.expected_s for block in blocks) / 60))
+        minutes = max(1, round(expected_s(blocks) / 60))
         lines.append(f"In all: {most}{most_pulses(blocks)} pulses, in about {minutes} min.")
         doses = [block.dose for block in blocks]
         if not self.fires:  # A dry run is not held to the limits, and must not seem to pass them.

@@ -191,7 +191,9 @@ class Scope:
     def _add_result(self, measured: Measured) -> None:
         if first := self._firsts.get(measured.train):
             values = {name: each for name, each in measured.values.items() if each is not None}
-            self._firsts[first.train] = dataclasses.replace(first, values=values)
+            self._firsts[first.train] = dataclasses.replace(
+                first, values={**first.values, **values}
+            )
             self._offload(functools.partial(self._find_results, list(self._firsts.values())))
 
     def _find_results(self, events: list[Event]) -> None:

@@ -13,6 +13,7 @@ from onphase.control.shell._arming import Arming
 from onphase.control.shell._ledger import Ledger
 from onphase.control.shell._stream import Stream
 from onphase.devices import Block, Rig
+from onphase.experiment import expected_s
 from onphase.safety import Stimulus
 
 _MODES = {
@@ -91,7 +92,7 @@ class Meter:
         now_pct, now_pct_mt = self._intensity(self._arming.stimulus)
         next_pct, next_pct_mt = self._intensity(engine.trial.stimulus if engine.trial else None)
         left_s = self._left_s(elapsed_s)
-        whole_s = sum(self._rests_s) + sum(block.expected_s for block in engine.blocks)
+        whole_s = sum(self._rests_s) + expected_s(engine.blocks)
         self._fraction_done = max(self._fraction_done, 1 - left_s / whole_s)
         return Progress(
             folder=self._folder,
@@ -142,14 +143,11 @@ class Meter:
         if engine.state is State.RESTING:
             return max(0.0, engine.wake_at - self._rig.clock.now())
         left_s = max(0.0, self._rests_s[0] - elapsed_s) + self._rests_s[1]
-        for at, block in enumerate(engine.blocks):
-            if at > engine.block_index:
-                left_s += block.expected_s
-            elif at == engine.block_index:
-                trial_s = (
-                    block.expected_s - block.plan.settings.wait_before_s
-                ) / block.envelope.trains
-                later = block.envelope.trains - len(engine.results) - 1
-                if later >= 0:
-                    left_s += later * trial_s + engine.trial_left_s(self._rig.clock.now())
-        return left_s
+        if engine.block_index < 0:
+            return left_s + expected_s(engine.blocks)
+        block, *later_blocks = engine.blocks[engine.block_index :]
+        trial_s = (block.expected_s - block.plan.settings.wait_before_s) / block.envelope.trains
+        later_trials = max(0, block.envelope.trains - len(engine.results) - 1)
+        if engine.state is not State.SETTLING:
+            left_s += engine.trial_left_s(self._rig.clock.now()) + later_trials * trial_s
+        return left_s + (block.mean_pause_s + expected_s(later_blocks) if later_blocks else 0.0)
