@@ -143,6 +143,20 @@ def test_a_study_finishes_the_train_in_which_a_session_was_stopped(tmp_path):
     assert sum(given) == 40
 
 
+def test_a_cap_that_was_set_before_the_first_pulse_holds_after_a_restart(tmp_path):
+    (tmp_path / "p.toml").write_text(
+        "[calibration]\nduration_s = 5\n[[blocks]]\ntiming = 'open-loop'"
+    )
+    settings = {f"amplifier.{key}": value for key, value in AMPLIFIER.items()}
+    study = new_study(tmp_path / "s", tmp_path / "p.toml", settings=settings)
+    study.add("P01", motor_threshold_pct=50)
+    remote, options = Remote(), {"study": study.path, "person": "P01", "report": False}
+    watch = at_instants((1, lambda: remote.send(SetIntensity(60))), (2, remote.stop))
+    run_with(**options, remote=remote, watch=watch)
+    assert "30 % output (60 % MT)" in str(onphase.prepare(**options))
+    assert [event.intensity_pct for event in onphase.run(**options).events] == [30]
+
+
 def test_a_stimulator_that_cannot_be_disarmed_ends_as_unknown(tmp_path):
     room, records = Room(faults=[{"kind": "unplug", "device": "stimulator", "at_s": 5}]), []
     options = {"rig": room.rig, "operator": room.hand, "arm": True, "motor_threshold": 50}

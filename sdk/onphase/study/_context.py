@@ -279,7 +279,7 @@ class StudyContext:
             details |= {"protocol": digests["protocol"], "digests": digests}
         will_fire = fires(protocol) and not self.is_dry
         day = self._day(rig, will_fire)
-        cap_pct_mt = self.due.parts[-1].tally.cap_pct_mt if self.due.parts else None
+        cap_pct_mt = self._cap_pct_mt()
         if cap_pct_mt:
             lines.append(f"The intensity stays at most {cap_pct_mt:g} % MT, as it was lowered to.")
         settings = self.folder.settings
@@ -307,6 +307,12 @@ class StudyContext:
             warnings += queries_about_changes(self.folder, self.person, own, digests)
             warnings += queries_about_timing(settings, self.person, self.due, day, self.now)
         return protocol, facts, warnings
+
+    def _cap_pct_mt(self) -> float | None:
+        """As the session's latest run left it, even one that was stopped before any train."""
+        place = ("session", self.due.session)
+        own = [run for run in self.person.runs if (run.step, run.session) == place and run.head]
+        return own[-1].tally.cap_pct_mt if own and self.due.step == "session" else None
 
     def _carry_values(
         self, protocol: Protocol, threshold: Threshold | None
