@@ -8,11 +8,13 @@ import argparse
 import math
 import tempfile
 from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
 import onphase
+from onphase.devices import NoRhythmError
 from onphase.qa._scoring.runs import score_from_truth
 
 WAYS = {
@@ -53,12 +55,22 @@ def try_rig(seed: int, folder: Path) -> tuple[bool, dict[str, tuple[str, bool]]]
     random = np.random.default_rng(seed)
     faults, limit = draw_faults(random), random.uniform(20, 35)
 
-    def run(name: str, rig: str | Path, settings: dict) -> onphase.Run:
-        return onphase.run(
-            "accuracy", rig=rig, out=folder / name, seed=seed, settings=RUN | settings, report=False
-        )
+    def run(name: str, rig: str | Path, settings: dict) -> onphase.Run | None:
+        try:
+            return onphase.run(
+                "accuracy",
+                rig=rig,
+                out=folder / name,
+                seed=seed,
+                settings=RUN | settings,
+                report=False,
+            )
+        except NoRhythmError:  # its delay leaves an expected error near chance
+            return None
 
-    def judge(done: onphase.Run, with_truth: bool) -> tuple[str, bool]:
+    def judge(done: onphase.Run | None, with_truth: bool) -> tuple[str, bool]:
+        if done is None:
+            return "refused", False
         truth = score_from_truth(done)
         is_within = truth is not None and np.degrees(np.abs(truth.errors)).mean() <= limit
         if not with_truth:
@@ -76,7 +88,7 @@ def try_rig(seed: int, folder: Path) -> tuple[bool, dict[str, tuple[str, bool]]]
     return not faults, results
 
 
-def campaign(seeds: range) -> dict[str, Counter]:
+def campaign(seeds: Iterable[int]) -> dict[str, Counter]:
     """For each way, the counts of rigs by their truth, and of their passes."""
     counts = {way: Counter() for way in WAYS}
     for seed in seeds:
