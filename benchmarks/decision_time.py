@@ -1,9 +1,10 @@
-"""How long a block that fires takes: `decision_time.py [OTHER_PYTHON] [TURNS] [TRIGGERS]`.
+"""How long a block that fires takes, from its arrival to the decision.
 
 32 channels at 10 kHz over RDA, from the virtual lab. With the Python of another installation,
 such as the last release's, the two take turns on the one lab.
 """
 
+import argparse
 import os
 import subprocess
 import sys
@@ -19,23 +20,26 @@ import onphase
 import onphase.devices
 from onphase_sim.emulators import VirtualLab
 
-LAB = {"amplifier.sfreq": 10_000, "rda.block_s": 0.002}
+# A wide gate and short pauses give many triggers in a short turn.
+SETTINGS = ["loopback={}", "calibration.require_rhythm=false", "blocks.pause_s=0.3"]
+SETTINGS += ["targeting.max_error_deg=35", "targeting.min_rate_per_min=none"]
 
 
-def main(other: str = "", turns: str = "3", triggers: str = "25") -> None:
+def main(other: str | None, block_ms: float, turns: int, triggers: int) -> None:
     pythons = {"this": sys.executable, **({"other": other} if other else {})}
+    stream = {"amplifier.sfreq": 10_000, "rda.block_s": block_ms / 1e3}
     times_s: dict[str, list[float]] = {name: [] for name in pythons}
-    with tempfile.TemporaryDirectory() as scratch, VirtualLab("rda", settings=LAB) as lab:
+    with tempfile.TemporaryDirectory() as scratch, VirtualLab("rda", settings=stream) as lab:
         amplifier = onphase.devices.load_rig(lab.rig).amplifier
         table = {"base": "sim", "amplifier": amplifier, "loopback": {}, "always_dry": True}
         rig = Path(scratch, "rig.toml")
         rig.write_text(tomli_w.dumps(table))
-        for turn in range(int(turns)):
+        for turn in range(turns):
             for name, python in pythons.items():
                 out = Path(scratch, f"{name}-{turn}")
                 command = [python, "-m", "onphase", "run", "accuracy", "--rig", rig, "--out", out]
-                command += ["--trains", triggers, "--calibration", "25"]
-                command += ["--set", "loopback={}", "--set", "calibration.require_rhythm=false"]
+                command += ["--trains", str(triggers), "--calibration", "15"]
+                command += [word for each in SETTINGS for word in ("--set", each)]
                 subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, check=True)
                 own = [event.compute_s for event in onphase.open_run(out).events]
                 times_s[name] += own
@@ -50,4 +54,9 @@ def main(other: str = "", turns: str = "3", triggers: str = "25") -> None:
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("other", nargs="?", metavar="OTHER_PYTHON")
+    parser.add_argument("--block-ms", type=float, default=20)
+    parser.add_argument("--turns", type=int, default=3)
+    parser.add_argument("--triggers", type=int, default=30)
+    main(**vars(parser.parse_args()))

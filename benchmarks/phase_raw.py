@@ -105,6 +105,7 @@ def bare_loop(eeg, channels, targeting):
         aim = tracker.aim(math.pi, 0.005, 0.0075)
         at += 1
         if isinstance(aim, Aim):
+            tracker.count_trigger()
             triggers.append(((at - 1) / SFREQ + aim.delay_s, aim.expected_error_deg))
             tracker.push(eeg[at : at + SFREQ])
             at += SFREQ

@@ -45,6 +45,7 @@ def triggers(tracker, eeg, sfreq=250, target_rad=math.pi, block=1, reach_s=None,
         at += block
         aim = tracker.aim(target_rad, 0.005, reach_s or 0.005 + 1.25 * block / sfreq)
         if isinstance(aim, Aim):
+            tracker.count_trigger()
             found.append(((at - 1) / sfreq + aim.delay_s, aim))
             tracker.push(eeg[at : at + round(sfreq)])
             at += round(sfreq)

@@ -92,6 +92,38 @@ def test_the_block_that_fires_is_spared_the_inspection(calibration, monkeypatch)
     assert np.mean([at in inspected for at in fired]) < 0.35
 
 
+def test_a_long_block_that_fires_is_spared_it_too(calibration, monkeypatch):
+    tracker, inspected, look = calibration.tracker(Targeting(), CHANNELS, 250), set(), Guard.look
+    monkeypatch.setattr(Guard, "look", lambda self: (inspected.add(tracker._pushed), look(self))[1])
+    found = triggers(tracker, LIVE, block=5)
+    fired = [round(250 * (time - aim.delay_s)) + 1 for time, aim in found]
+    assert len(fired) > 15
+    assert np.mean([at in inspected for at in fired]) < 0.2
+
+
+@pytest.mark.parametrize("shape", [np.ones(5), np.arange(1, 6), [0, 0, 1, 0, 0]])
+def test_the_quick_check_passes_nothing_that_the_inspection_would_not(calibration, shape):
+    random, passed = np.random.default_rng(0), []
+    for _ in range(60):
+        tracker = calibration.tracker(Targeting(), CHANNELS, 250)
+        eeg = LIVE[random.integers(5000) :][:305].copy()
+        column = random.integers(1, 6)
+        eeg[:, column] += random.uniform(0, 70) * np.linspace(0, 1, 305) ** 12
+        eeg[300:, column] += random.uniform(0, 20) * np.array(shape)
+        tracker.push(eeg[:300])
+        tracker.estimate()
+        before = tracker._guard.look()
+        if before.fault or before.unsound.any():
+            continue
+        tracker._guard.set_bounds()
+        tracker.push(eeg[300:])
+        tracker.amplitude_uv()
+        passed.append(tracker._guard.is_still_sound())
+        found = tracker._guard.look()
+        assert not (passed[-1] and (found.fault or found.unsound.any()))
+    assert 0 < sum(passed) < len(passed)
+
+
 @pytest.mark.parametrize("change", [300, np.nan])
 def test_a_fault_in_the_very_block_that_would_fire_stops_it(calibration, change):
     def run(eeg):

@@ -189,7 +189,7 @@ def test_a_vetoed_aim_leaves_the_gate_alone(tracker):
         live = tracker()
         for at in range(0, 5000, 2):
             live.push(LIVE[at : at + 2])
-            if isinstance(live.aim(0.0, 0.005, 0.013, count=False), Aim) and count:
+            if isinstance(live.aim(0.0, 0.005, 0.013), Aim) and count:
                 live.count_trigger()
         return live._gate.threshold_deg(20)
 

@@ -232,8 +232,8 @@ class Scan:
 
         Args:
             target_phase_deg: 0 is the peak and 180 the trough. By default, the trial's target.
-            choosy: Whether to wait for the best waves that the rate allows. If not, any wave will
-                do that is clean and within `targeting.max_error_deg`.
+            choosy: Whether to apply the confidence gate. If not, any wave will do that is clean
+                and within `targeting.max_error_deg`.
         """
         state = self._state
         target_deg = self.target_phase_deg if target_phase_deg is None else target_phase_deg
@@ -251,9 +251,7 @@ class Scan:
         if self.earliest_s >= latest_s:
             return _WAITS[Hold.NOT_DUE]
         gated = state.gated and choosy
-        aim = state.tracker.aim(
-            math.radians(target_deg), self.earliest_s, latest_s, count=False, gated=gated
-        )
+        aim = state.tracker.aim(math.radians(target_deg), self.earliest_s, latest_s, gated=gated)
         if not isinstance(aim, Aim):
             return _WAITS[aim]
         if not self.earliest_s - 1e-9 <= aim.delay_s <= latest_s + 1e-9:

@@ -1,8 +1,11 @@
 """Telling sound EEG from blinks, pops and dead electrodes, by each channel's own resting values.
 
-The same inspection screens the calibration and clears every trigger.
+Over the last half second, each signal has a swing, a slow swing (that of its mean over one cycle of
+the rhythm) and a largest step. It is unsound if any is some multiple of its median at rest, or if
+it has gone silent. The same inspection screens the calibration and clears every trigger.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -63,7 +66,12 @@ class Norms:
         swing, slow_swing, step = np.nan_to_num(np.sort(cells, axis=0)[len(cells) // 2])
         return cls(swing, slow_swing, step, sfreq, cycle)
 
-    @property
+    @functools.cached_property
+    def _max_slow_swing(self) -> Floats:
+        # Where the rhythm dwarfs all else, its own waxing and waning is the largest slow wave.
+        return _MAX_SLOW_SWING * np.maximum(self.slow_swing, 0.15 * (self.swing + 1e-12))
+
+    @functools.cached_property
     def max_step(self) -> Floats:
         """The largest change from one sample to the next that each signal may make."""
         return _MAX_STEP * self.step + 1e-12
@@ -83,15 +91,45 @@ class Norms:
             ],
             axis=0,
         )
-        # Where the rhythm dwarfs all else, its own waxing and waning is the largest slow wave.
-        slow = slow_swing / (_MAX_SLOW_SWING * np.maximum(self.slow_swing, 0.15 * usual))
+        slow = slow_swing / self._max_slow_swing
         missing = np.isnan(other)
         other[missing] = np.inf
         slow[missing] = 0.0
         return Findings(slow, other)
 
+    def bounds(self, window: Floats) -> tuple[Floats, Floats]:
+        """Where the next samples may lie, so that a sound window stays within its upper limits.
+
+        Gives the centres and the half widths, each `(3, 1, signals)`: of a sample, of the mean over
+        the cycle that ends with it, and of the step to it.
+        """
+        recent = window[-round(RECENT_S * self.sfreq) :]
+        half = _MAX_SWING * self.swing / 2
+        near, far = _middle(recent), _middle(window)
+        low = np.maximum(near - half, far - _PAST_ALLOWANCE * half)
+        high = np.minimum(near + half, far + _PAST_ALLOWANCE * half)
+        slow = _middle(_cycle_sums(recent, self.cycle)) / self.cycle
+        centres = np.array([(low + high) / 2, slow, np.zeros(len(slow))])
+        halves = np.array([(high - low) / 2, self._max_slow_swing / 2, self.max_step])
+        return centres[:, None], halves[:, None]
+
+
+@functools.lru_cache(maxsize=64)
+def bounded_rows(cycle: int, count: int) -> Floats:
+    """What `Norms.bounds` bounds, for the last `count` of `cycle + count` samples, as weights."""
+    shifted = [np.eye(count, cycle + count, cycle - age) for age in range(max(cycle, 2))]
+    return np.vstack([shifted[0], np.mean(shifted[:cycle], axis=0), shifted[0] - shifted[1]])
+
+
+def _middle(values: Floats) -> Floats:
+    return np.asarray((values.max(axis=0) + values.min(axis=0)) / 2)
+
+
+def _cycle_sums(cell: Floats, cycle: int) -> Floats:
+    total = np.cumsum(cell, axis=0)
+    return np.asarray(total[cycle:] - total[:-cycle])
+
 
 def _measure(cell: Floats, cycle: int) -> tuple[Floats, Floats, Floats]:
-    total = np.cumsum(cell, axis=0)
-    slow_swing = np.ptp(total[cycle:] - total[:-cycle], axis=0) / cycle
+    slow_swing = np.ptp(_cycle_sums(cell, cycle), axis=0) / cycle
     return np.ptp(cell, axis=0), slow_swing, np.abs(cell[1:] - cell[:-1]).max(axis=0)

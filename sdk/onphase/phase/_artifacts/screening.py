@@ -1,7 +1,14 @@
-"""From resting EEG as it came to what an estimator may train on."""
+"""From resting EEG as it came to what an estimator may train on.
+
+The recording is inspected five times a second, as the guard would inspect it, and three masks
+follow. What is `usable` has a sound past and a sound near future, so that its reference phase can
+be trained on. What is `clean` is itself no artifact, for spectra. What is `scorable` has any
+reference at all: errors are measured there, whatever came next, as a tracker cannot look ahead.
+"""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -65,9 +72,12 @@ class Screening:
     channels_usable: NDArray[np.bool_]
     clean: NDArray[np.bool_]
     """The samples of the target that are themselves no part of an artifact."""
-    passed: NDArray[np.bool_]
-    """The samples at which a tracker would have found the target sound, whatever came next."""
-    channels_passed: NDArray[np.bool_]
+    scorable: NDArray[np.bool_]
+    """The samples that have a full window before them, and no gap or huge step just after."""
+    sound_ends: NDArray[np.int8]
+    """For each sample, how many of the two inspections around it found the target sound."""
+    channels_sound_ends: NDArray[np.int8]
+    """The same for the target together with all of `channels`."""
 
 
 def measure_norms(eeg: Eeg, montage: Montage, sfreq: float, peak_hz: float) -> Norms:
@@ -129,14 +139,24 @@ def screen(eeg: Eeg, montage: Montage, norms: Norms, exclude: Collection[int] = 
     all_sound = usable & ~unsound[:, channels].any(axis=1)
     # A sound inspection covers the half second before it.
     clean = np.any([np.roll(sound, -k) for k in range(int(RECENT_S / _HOP_S))], axis=0)
-    # A tracker cannot know what is to come, but the reference must be there to score it.
-    passed = sound & np.all([np.roll(watched <= _UNSCORABLE, -k) for k in (1, 2, 3)], axis=0)
-    passed[: round(MAX_WINDOW_S / _HOP_S) + 1] = False
-    all_passed = passed & ~unsound[:, channels].any(axis=1)
-    masks = (
-        np.repeat(mask, hop)[: len(eeg)] for mask in (usable, all_sound, clean, passed, all_passed)
+    scorable = np.all([np.roll(watched <= _UNSCORABLE, -k) for k in range(4)], axis=0)
+    scorable[: round(MAX_WINDOW_S / _HOP_S) + 1] = False
+
+    def each_sample(values: NDArray[Any]) -> NDArray[Any]:
+        return np.repeat(values, hop)[: len(eeg)]
+
+    def sound_ends(is_sound: NDArray[np.bool_]) -> NDArray[np.int8]:
+        return each_sample(is_sound.astype(np.int8) + np.roll(is_sound, 1))
+
+    return Screening(
+        channels=np.array(sorted(channels), dtype=np.intp),
+        usable=each_sample(usable),
+        channels_usable=each_sample(all_sound),
+        clean=each_sample(clean),
+        scorable=each_sample(scorable),
+        sound_ends=sound_ends(sound),
+        channels_sound_ends=sound_ends(sound & (worst[:, channels] <= 1).all(axis=1)),
     )
-    return Screening(np.array(sorted(channels), dtype=np.intp), *masks)
 
 
 def training_data(

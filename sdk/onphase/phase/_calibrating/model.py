@@ -1,5 +1,11 @@
-"""An estimator fitted to a person, with the errors that it makes on EEG that it has not seen."""
+"""An estimator fitted to a person, with the errors that it makes on EEG that it has not seen.
 
+After the fit, one moment in each cycle is a *chance* to fire, if the guard would have let it
+through on what it had seen by then. Each chance is forecast by the estimator as fitted without the
+data around it. Those forecasts give the error model, and the ranking that the gate starts from.
+"""
+
+import math
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 
@@ -9,7 +15,8 @@ from onphase._core.arrays import Floats
 from onphase._core.errors import UsageError
 from onphase._core.settings import Settings
 from onphase.phase._artifacts.eyes import HOLD_S, Eyes, spread
-from onphase.phase._artifacts.norms import Norms
+from onphase.phase._artifacts.norms import PAST_S, Norms
+from onphase.phase._artifacts.onset import BlinkOnset
 from onphase.phase._artifacts.screening import (
     MAX_WINDOW_S,
     Eeg,
@@ -26,6 +33,7 @@ from onphase.phase._signal.reference import phase_at, wrap
 _HORIZONS_S = (0.0, 0.025, 0.06, 0.15)
 _MIN_CHANCES = 30
 _MAX_CHANCES = 1200
+_GATED_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -44,6 +52,9 @@ class Model:
     """The expected error at those moments, at the rig's horizon."""
     max_amplitude_uv: float
     """A larger forecast is an artifact, however clean it looks."""
+    onset: BlinkOnset
+    deg_per_s: float
+    """How fast the expected error of the best chances grows with the rig's horizon."""
 
 
 @dataclass(frozen=True)
@@ -77,8 +88,12 @@ class Trainer:
                 f"{estimator.channel_window} samples; the most is {longest}, or {MAX_WINDOW_S:g} s."
             )
         with_channels = estimator.channel_window > 0 and len(screening.channels) > 0
-        instants = self._chances(eeg, screening, with_channels)
+        onset = BlinkOnset.fit(eeg, data, self.montage, self.eyes, screening.channels)
+        instants = self._chances(eeg, screening, onset, with_channels)
         errors, expected_deg = self._fit_errors(estimator, data, instants, with_channels)
+        rig = errors.horizons_s.index(self.horizon_s)
+        best_deg = np.sort(expected_deg, axis=0)[: math.ceil(_GATED_SHARE * len(instants))]
+        slopes = np.diff(best_deg.mean(axis=0)) / np.diff(errors.horizons_s)
         alone = (
             self._fit_errors(estimator, data, instants[::2], False)[0] if with_channels else errors
         )
@@ -88,27 +103,51 @@ class Trainer:
             errors=errors,
             errors_alone=alone,
             chances_s=instants / data.sfreq,
-            chances_deg=expected_deg,
+            chances_deg=expected_deg[:, rig],
             max_amplitude_uv=3 * float(np.quantile(np.abs(data.reference[data.usable]), 0.99)),
+            onset=onset,
+            deg_per_s=max(0.0, float(slopes[max(rig - 1, 0)])),
         )
 
-    def _chances(self, eeg: Eeg, screening: Screening, with_channels: bool) -> Indices:
+    def _chances(
+        self, eeg: Eeg, screening: Screening, onset: BlinkOnset, with_channels: bool
+    ) -> Indices:
         """One moment in each cycle at which the guard would have let a trigger through.
 
         Those just before an artifact are included, or the expected error would be too low.
         """
-        passed = screening.channels_passed if with_channels else screening.passed
+        ends = screening.channels_sound_ends if with_channels else screening.sound_ends
+        watched = self.montage.watched
+        columns = np.r_[watched, screening.channels] if with_channels else watched
+        past = round(PAST_S * self.norms.sfreq)
+
+        def is_sound(at: int) -> bool:
+            if ends[at] != 1:
+                return bool(ends[at])
+            # An artifact begins or ends between two inspections, so this moment gets its own.
+            window = eeg[at + 1 - past : at + 1]
+            findings = self.norms.inspect(np.column_stack([window, self.montage.target(window)]))
+            return bool(findings.worst[columns].max() <= 1)
+
+        def is_blink(at: int) -> bool:
+            window = eeg[at + 1 - past : at + 1].astype(float)
+            return bool(blinking[at]) or any(
+                onset.is_rising(test, window, surely=not self.eyes.blinks)
+                for test in onset.tests[:1]
+            )
+
         deflected = self.eyes.deflected(eeg, surely=not self.eyes.blinks)
         blinking = spread(deflected, 0, round(HOLD_S * self.norms.sfreq))
         # The step is a little under the period, so that a steady rhythm is met at every phase.
         instants = np.arange(0, len(eeg), max(1, round(0.93 / self.peak_hz * self.norms.sfreq)))
-        instants = instants[passed[instants]]
-        calm = instants[~blinking[instants]]
-        return (calm if len(calm) >= _MIN_CHANCES else instants)[-_MAX_CHANCES:]
+        sound = [at for at in instants[screening.scorable[instants]].tolist() if is_sound(at)]
+        calm = [at for at in sound if not is_blink(at)]
+        return np.array(calm if len(calm) >= _MIN_CHANCES else sound, np.intp)[-_MAX_CHANCES:]
 
     def _fit_errors(
         self, estimator: Estimator, data: TrainingData, instants: Indices, with_channels: bool
     ) -> tuple[ErrorModel, Floats]:
+        """The error model, and by it each forecast's expected error: `(instants, horizons)`."""
         others = [each for each in _HORIZONS_S if abs(each - self.horizon_s) > 0.002 + each / 3]
         horizons_s = sorted([self.horizon_s, *others])
         analytic = np.empty((len(instants), len(horizons_s)), complex)
@@ -123,6 +162,5 @@ class Trainer:
             analytic[row], _, confidence[row] = zip(*forecasts, strict=True)
         truth = phase_at(data.reference, data.sfreq, instants[:, None] / data.sfreq + horizons_s)
         errors = ErrorModel.fit(horizons_s, confidence, wrap(np.angle(analytic) - truth))
-        at_horizon = confidence[:, horizons_s.index(self.horizon_s)].tolist()
-        expected_deg = [errors.expected_deg(each, self.horizon_s) for each in at_horizon]
+        expected_deg = [list(map(errors.expected_deg, row, horizons_s)) for row in confidence]
         return errors, np.array(expected_deg)

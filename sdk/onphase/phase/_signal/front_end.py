@@ -83,7 +83,10 @@ class Decimator:
         if count <= 0:
             return self._raw[:0]
         raw = self._raw[: self._filled]
-        if not -self._least_limit < raw.min() <= raw.max() < self._least_limit:
+        values = raw.ravel()
+        # The sum of squares is far quicker than the extremes, and usually settles it.
+        is_small = values.dot(values) < self._least_limit**2
+        if not is_small and not -self._least_limit < raw.min() <= raw.max() < self._least_limit:
             raw[np.abs(raw) >= self._limits] = np.nan
         used = count * self.factor
         output: Floats = self._taps @ self._windows[: used : self.factor]

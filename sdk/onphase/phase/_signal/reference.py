@@ -34,6 +34,16 @@ def reference_analytic(
     return np.asarray(analytic[: len(narrow)], dtype=np.complex128)
 
 
+def reference_kernel(sfreq: float, band_hz: tuple[float, float]) -> NDArray[np.complex128]:
+    """Weights that give the reference at the middle of a window, blind to an offset and a drift."""
+    taps = _taps(sfreq, band_hz)
+    count = len(taps)
+    kernel = signal.hilbert(np.pad(taps, 2 * count))[2 * count : 3 * count][::-1]
+    ramp = np.linspace(-1, 1, count)
+    taper = ramp * signal.windows.hann(count)
+    return np.asarray(kernel - taper * kernel.dot(ramp) / taper.dot(ramp))
+
+
 def _taps(sfreq: float, band_hz: tuple[float, float]) -> NDArray[np.float64]:
     """The band-pass, made to sum to zero. Being symmetric too, it passes no offset and no drift."""
     count = 2 * round(reference_reach_s(band_hz) * sfreq) + 1

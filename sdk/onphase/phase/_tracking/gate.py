@@ -66,13 +66,20 @@ class Gate:
     """The largest expected error to fire on. Times are seconds of EEG since tracking began."""
 
     def __init__(self, max_error_deg: float | None, min_rate_per_min: float | None) -> None:
-        self.max_error_deg = max_error_deg or math.inf
+        self.correction = 1.0
+        """By how much the real errors exceed the expected ones that it ranks."""
+        self._max_corrected_deg = max_error_deg or math.inf
         self._rate_per_min = min_rate_per_min
         self._surplus = 0.0
         self._age_s = 0.0
         self._counted_s: float | None = None
         self._ranked_deg: list[float] = []
         self._share = 1.0
+
+    @property
+    def max_error_deg(self) -> float:
+        """The largest expected error that is within the user's limit once it is corrected."""
+        return self._max_corrected_deg / self.correction
 
     def learn(self, times_s: Floats, expected_deg: Floats) -> None:
         """Take a person's chances to fire, one for each cycle of the rhythm."""

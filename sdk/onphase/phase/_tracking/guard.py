@@ -1,19 +1,21 @@
 """The artifact guard: whether the newest EEG is fit to fire on.
 
 A full inspection costs several times as much as a forecast. So the tracker has it made on the
-block before the one that is due to fire, and that block checks only its own samples.
+block before the one that may fire, with the bounds within which the next samples are sound. The
+block that fires then only holds its own samples against those, and looks for a blink's onset.
 """
 
 import enum
-import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from onphase._core.arrays import Floats
 from onphase.phase._artifacts.eyes import HOLD_S, Eyes
-from onphase.phase._artifacts.norms import PAST_S, Norms
+from onphase.phase._artifacts.norms import PAST_S, Norms, bounded_rows
+from onphase.phase._artifacts.onset import BlinkOnset
 from onphase.phase._artifacts.screening import Montage
 from onphase.phase._tracking.history import History
 
@@ -63,7 +65,8 @@ class Guard:
         self._norms = norms
         self._eyes = eyes
         self._eye_window = min(self.window, eyes.reach + round(HOLD_S * norms.sfreq))
-        self._max_steps: list[float] = []
+        self._bounds: tuple[Floats, Floats] | None = None
+        self._unsound = np.zeros(len(montage.channels), bool)
         self._deflected_since_s: dict[int, float] = {}
         self._faulty_eyes: set[int] = set()
         self._inspected_total = 0
@@ -74,7 +77,7 @@ class Guard:
         """Inspect the newest second, and change nothing."""
         history = self._history
         channels = history.channels(self.window)
-        findings = self._norms.inspect(np.column_stack([channels, history.target(self.window)]))
+        findings = self._norms.inspect(history.signals(self.window))
         slow = findings.slow[self._watched].max()
         other = findings.other[self._watched].max()
         moved = self._eyes.moved(channels[-self._eye_window :], surely=not self._expects_blinks)
@@ -104,24 +107,38 @@ class Guard:
         }
         if not found.fault:
             self.failures_in_a_row = (self.failures_in_a_row + 1) * found.unsound
-            # A channel that is unsound already is not in use, so it may go on jumping.
-            is_unused = np.append(found.unsound, False)
-            self._max_steps = np.where(is_unused, np.nan, self._norms.max_step).tolist()
+        self._unsound = found.unsound
+        self._bounds = None
         self._inspected_total = self._history.total
         return found
 
+    def set_bounds(self) -> None:
+        """Prepare `is_still_sound`, straight after an inspection that found no fault."""
+        centres, halves = self._norms.bounds(self._history.signals(self.window))
+        # A channel that is unsound already is not in use, so it may go on jumping.
+        halves[..., np.flatnonzero(self._unsound)] = np.inf
+        self._bounds = centres, halves
+
+    def sees_onset(self, onset: BlinkOnset) -> bool:
+        """Whether a blink may be beginning at the newest sample."""
+        test = onset.test_for(self._unsound)
+        if test is None or self._faulty_eyes:
+            return False
+        window = self._history.channels(self.window)
+        return onset.is_rising(test, window, surely=not self._expects_blinks)
+
     def is_still_sound(self) -> bool:
-        """Whether the samples since the last inspection have no jump, no gap and no blink."""
+        """Whether the samples since the last inspection are within its bounds, with no blink."""
+        if self._bounds is None:
+            return False
         history = self._history
-        count = history.total - self._inspected_total + 1
-        # On so few values, and with cold caches, plain floats are quicker than arrays.
-        rows = history.channels(count).tolist()
-        for row, target in zip(rows, history.target(count).tolist(), strict=True):
-            row.append(target)
-        for before, after in itertools.pairwise(rows):
-            for old, new, limit in zip(before, after, self._max_steps, strict=True):
-                if not abs(new - old) <= limit and not math.isnan(limit):
-                    return False
+        cycle = self._norms.cycle
+        count = history.total - self._inspected_total
+        centres, halves = self._bounds
+        values = bounded_rows(cycle, count).dot(history.signals(cycle + count))
+        is_within = abs(values.reshape(3, count, len(self._unsound) + 1) - centres) <= halves
+        if np.count_nonzero(is_within) < is_within.size:
+            return False
         moving = self._eyes.moving(
             history.channels(self._eyes.reach + 1), surely=not self._expects_blinks
         )

@@ -1,5 +1,7 @@
 """The recent past of the stream after the front end."""
 
+import math
+
 import numpy as np
 
 from onphase._core.arrays import Floats
@@ -29,6 +31,8 @@ class History:
         self.unbroken = -self._settling
         """The samples since the last gap, less those that the hum filter needed to settle."""
         self.total = 0
+        self.finite = 0
+        """At least this many of the newest samples are numbers in every channel."""
 
     def extend(self, eeg: Floats) -> None:
         """Add the front end's output, with its hum taken out."""
@@ -36,6 +40,8 @@ class History:
             eeg = self._hum.filter(eeg)
         self.unbroken += len(eeg)
         self.total += len(eeg)
+        values = eeg.ravel()
+        self.finite = 0 if math.isnan(values.dot(values)) else self.finite + len(eeg)
         for start in range(0, len(eeg), self._keep):
             piece = eeg[start : start + self._keep]
             if self._end + len(piece) > len(self._target):
@@ -61,6 +67,10 @@ class History:
     def channels(self, count: int) -> Floats:
         """A view of the newest samples of all channels."""
         return self._channels[self._end - count : self._end]
+
+    def signals(self, count: int) -> Floats:
+        """A copy of the newest samples of all channels, with the target as a last column."""
+        return np.concatenate([self.channels(count), self.target(count)[:, None]], axis=1)
 
     def archive(self) -> list[Eeg]:
         """The last minutes in pieces that will not change, with a row of NaN for each gap."""

@@ -1,4 +1,15 @@
-"""Following the rhythm block by block, and saying when to fire, with no I/O and no clock."""
+"""Following the rhythm block by block, and saying when to fire, with no I/O and no clock.
+
+`push` only stores a block. `aim` then goes through these steps, and stops at the first that fails:
+
+1. The last forecast, carried forward, does not rule the target phase out.
+2. The front end catches up, and the estimator forecasts the earliest possible pulse. The target
+   phase falls within the time asked about; if it is far ahead, that moment is forecast too.
+3. The forecast's expected error passes the gate.
+4. The guard has cleared every sample up to the newest, and sees no blink beginning.
+
+Only the block that fires is urgent. So the block before it does the guard's full inspection.
+"""
 
 import cmath
 import math
@@ -15,6 +26,7 @@ from onphase.phase._estimator import Forecast
 from onphase.phase._signal.front_end import Decimator
 from onphase.phase._signal.hum import HumFilter
 from onphase.phase._targeting import Targeting
+from onphase.phase._tracking.correction import Correction
 from onphase.phase._tracking.gate import Gate
 from onphase.phase._tracking.guard import Guard, Hold
 from onphase.phase._tracking.history import ARCHIVE_S, History
@@ -29,7 +41,9 @@ _OVERSHOOT_RAD = math.radians(6)
 _INSPECT_EVERY_S = 0.25
 _HOLD_S = 0.02
 # An inspection this recent is enough for a trigger, with a quick check of the samples since.
-_FRESH_S = 0.0125
+_FRESH_S = 0.06
+# With blocks longer than this, too much changes from one to the next to tell which will fire.
+_SHORT_BLOCK_S = 0.0125
 # The next block's forecast will differ a little from this one's.
 _NEARLY_DUE = 1.2
 _NEARLY_GOOD = 1.1
@@ -94,11 +108,16 @@ class Tracker:
         )
         self._guard = Guard(self._history, trainer.montage, trainer.norms, trainer.eyes)
         self._gate = Gate(targeting.max_error_deg, targeting.min_rate_per_min)
+        self._correction = Correction(
+            self._history, front_end.sfreq, trainer.band_hz, trainer.peak_hz
+        )
+        self._aimed: tuple[float, float, float] | None = None
         self._resting_samples = len(resting)
         self._trained_on = len(resting)
         self._excluded: set[int] = set()
         self._pushed = 0
         self._filtered = 0
+        self._asked_s = -math.inf
         self._fault: Hold | None = None
         self._uses_target_alone = False
         self._use(model)
@@ -122,55 +141,52 @@ class Tracker:
         self._catch_up()
         self._front_end.restart()
         self._history.interrupt()
+        self._correction.interrupt()
+        self._aimed = None
         self._reset_scan()
 
     def aim(
-        self,
-        target_rad: float,
-        earliest_s: float,
-        latest_s: float,
-        *,
-        count: bool = True,
-        gated: bool = True,
+        self, target_rad: float, earliest_s: float, latest_s: float, *, gated: bool = True
     ) -> Aim | Hold:
         """When the target phase comes between two times after the newest sample, if fit to fire on.
+
+        If you do fire on the `Aim`, call `count_trigger`.
 
         Args:
             target_rad: The phase to hit, 0 at a peak.
             earliest_s: The soonest that a pulse could come, after the newest sample.
             latest_s: The latest time that is of interest now.
-            count: Whether an `Aim` counts as a trigger towards the gate's rate. A caller that may
-                still decide against it passes False, and calls `count_trigger` if it does fire.
-            gated: Whether to be as choosy as the rate allows. If not, only artifacts,
-                `max_error_deg` and a confidence of zero hold fire.
+            gated: Whether to apply the confidence gate. If not, only artifacts, `max_error_deg`
+                and a confidence of zero hold fire.
         """
         now_s = self._pushed * self._period_s
-        if self._cannot_be_due(target_rad, now_s, earliest_s, latest_s):
-            return Hold.NOT_DUE
-        if self._fault and now_s - self._inspected_s < _HOLD_S:
-            return self._fault
-        threshold_deg = self._gate.threshold_deg(now_s) if gated else self._gate.max_error_deg
-        if not self._catch_up():
-            return Hold.WARMING_UP
-        if self._fault or now_s - self._inspected_s >= _INSPECT_EVERY_S:
-            self._inspect(now_s)
-        answer = self._fault or self._solve(target_rad, now_s, earliest_s, latest_s, threshold_deg)
-        if isinstance(answer, Aim) and not self._is_cleared(now_s):
-            used_target_alone = self._uses_target_alone
-            self._inspect(now_s)
-            if self._fault or self._uses_target_alone != used_target_alone:
-                return self._fault or self.aim(
-                    target_rad, earliest_s, latest_s, count=count, gated=gated
-                )
-        if isinstance(answer, Aim):
-            self._reset_scan()
-            if count:
-                self.count_trigger()
+        block_s = now_s - self._asked_s
+        self._asked_s = now_s
+        self._aimed = None
+        answer = self._aim(target_rad, now_s, earliest_s, latest_s, gated)
+        is_long_block = _SHORT_BLOCK_S < block_s <= _FRESH_S
+        if is_long_block and answer in (Hold.NOT_DUE, Hold.WEAK_RHYTHM) and self._catch_up():
+            self._inspect_ahead(now_s)
         return answer
 
     def count_trigger(self) -> None:
-        """Count a trigger towards the gate's rate, after `aim` with `count=False`."""
+        """Note that the last `Aim` was fired on.
+
+        It counts towards the gate's rate. If the stream goes on unbroken for half a second after
+        it, as after a dry trigger, its real error corrects the expected errors from then on.
+        """
         self._gate.count_trigger()
+        if self._aimed:
+            self._correction.expect(*self._aimed)
+            self._aimed = None
+
+    def delay_cost_deg(self, delay_s: float) -> float:
+        """About how much of the gated error is due to a part of the rig's delay.
+
+        Args:
+            delay_s: That part, in seconds.
+        """
+        return delay_s * self._model.deg_per_s * self._correction.factor
 
     def amplitude_uv(self) -> float | None:
         """The rhythm's amplitude at the newest sample, or None while the EEG is not clean.
@@ -241,6 +257,36 @@ class Tracker:
         if isinstance(result, Model):
             self._use(result)
 
+    def _aim(
+        self, target_rad: float, now_s: float, earliest_s: float, latest_s: float, gated: bool
+    ) -> Aim | Hold:
+        if self._cannot_be_due(target_rad, now_s, earliest_s, latest_s):
+            return Hold.NOT_DUE
+        if self._fault and now_s - self._inspected_s < _HOLD_S:
+            return self._fault
+        is_full = self._catch_up()
+        threshold_deg = self._gate.threshold_deg(now_s) if gated else self._gate.max_error_deg
+        if not is_full:
+            return Hold.WARMING_UP
+        if self._fault or now_s - self._inspected_s >= _INSPECT_EVERY_S:
+            self._inspect(now_s)
+        threshold_deg *= self._correction.factor
+        answer = self._fault or self._solve(target_rad, now_s, earliest_s, latest_s, threshold_deg)
+        if not isinstance(answer, Aim):
+            return answer
+        if not self._is_cleared(now_s):
+            used_target_alone = self._uses_target_alone
+            self._inspect(now_s)
+            if self._fault or self._uses_target_alone != used_target_alone:
+                return self._fault or self._aim(target_rad, now_s, earliest_s, latest_s, gated)
+        if self._guard.sees_onset(self._model.onset):
+            return Hold.BLINK
+        self._reset_scan()
+        ahead = (answer.delay_s + self._front_end.lag_s) * self._front_end.sfreq
+        uncorrected_deg = answer.expected_error_deg / self._correction.factor
+        self._aimed = (self._history.total - 1 + ahead, target_rad, uncorrected_deg)
+        return answer
+
     def _use(self, model: Model) -> None:
         self._model = model
         self._window = max(model.estimator.window, self._guard.window)
@@ -257,7 +303,13 @@ class Tracker:
     def _catch_up(self) -> bool:
         """Filter what has been pushed, and say whether the window is full."""
         if self._filtered != self._pushed:
-            self._history.extend(self._front_end.take())
+            eeg = self._front_end.take()
+            while (count := self._correction.due - self._history.total) <= len(eeg):
+                before, eeg = np.split(eeg, [max(0, int(count))])
+                self._history.extend(before)
+                self._correction.score()
+                self._gate.correction = self._correction.factor
+            self._history.extend(eeg)
             self._filtered = self._pushed
         return self._history.unbroken >= self._window
 
@@ -285,26 +337,26 @@ class Tracker:
         age_s = now_s - self._inspected_s
         return age_s == 0 or (age_s <= _FRESH_S and self._guard.is_still_sound())
 
-    def _inspect_ahead(self, forecast: Forecast, delay_s: float, threshold_deg: float) -> None:
-        """Inspect now if the next block is likely to fire, so that its decision is quick."""
-        errors = self._model.errors_alone if self._uses_target_alone else self._model.errors
-        expected_deg = errors.expected_deg(forecast.confidence, delay_s + self._front_end.lag_s)
-        if expected_deg <= _NEARLY_GOOD * threshold_deg:
-            self._inspect(self._pushed * self._period_s)
+    def _inspect_ahead(self, now_s: float) -> None:
+        """Inspect now, so that the decision is quick if the next block fires."""
+        if self._inspected_s != now_s:
+            self._inspect(now_s)
+        if not self._fault:
+            self._guard.set_bounds()
 
     def _forecast(self, horizon_s: float, *, alone: bool) -> Forecast | Hold:
         model = self._model
         estimator = self._model.estimator
         target = self._history.target(estimator.window)
-        if math.isnan(target.dot(target)):
+        may_have_nan = self._history.finite < estimator.window
+        if may_have_nan and math.isnan(target.dot(target)):
             return Hold.SATURATION
         channels = None
         if len(model.channels) and not alone:
             channels = self._history.channels(estimator.channel_window)
             if not self._takes_all:
                 channels = channels.take(model.channels, axis=1)
-            values = channels.ravel()
-            if math.isnan(values.dot(values)):
+            if may_have_nan and np.isnan(channels).any():
                 channels = None
                 self._uses_target_alone = True
         forecast = estimator.forecast(target, channels, (horizon_s + self._front_end.lag_s,))[0]
@@ -315,12 +367,20 @@ class Tracker:
     def _describe(self, forecast: Forecast, horizon_s: float) -> Estimate:
         errors = self._model.errors_alone if self._uses_target_alone else self._model.errors
         horizon_s += self._front_end.lag_s
+        factor = self._correction.factor
         return Estimate(
             phase_rad=cmath.phase(forecast.analytic),
             amplitude_uv=abs(forecast.analytic),
             frequency_hz=forecast.frequency_hz,
-            expected_error_deg=errors.expected_deg(forecast.confidence, horizon_s),
-            error_bound_deg=errors.bound_deg(forecast.confidence, horizon_s),
+            expected_error_deg=min(
+                factor * errors.expected_deg(forecast.confidence, horizon_s), 90.0
+            ),
+            error_bound_deg=min(factor * errors.bound_deg(forecast.confidence, horizon_s), 180.0),
+        )
+
+    def _is_nearly_good(self, forecast: Forecast, horizon_s: float, threshold_deg: float) -> bool:
+        return (
+            self._describe(forecast, horizon_s).expected_error_deg <= _NEARLY_GOOD * threshold_deg
         )
 
     def _solve(
@@ -346,9 +406,9 @@ class Tracker:
         delay_s = earliest_s + ahead_rad / rad_per_s
         if delay_s > latest_s:
             block_s = latest_s - earliest_s
-            is_next = delay_s - latest_s <= _NEARLY_DUE * block_s and block_s <= _FRESH_S
-            if is_next and now_s + 2 * block_s - self._inspected_s > _FRESH_S:
-                self._inspect_ahead(forecast, earliest_s, threshold_deg)
+            is_next = delay_s - latest_s <= _NEARLY_DUE * block_s and block_s <= _SHORT_BLOCK_S
+            if is_next and self._is_nearly_good(forecast, earliest_s, threshold_deg):
+                self._inspect_ahead(now_s)
             return Hold.NOT_DUE
         if delay_s - earliest_s > 0.003:
             # Far ahead, the forecast for that very moment is better than one carried forward.

@@ -79,6 +79,7 @@ def _trigger_times(
         aim = tracker.aim(0.0, earliest_s, latest_s)
         step = _BLOCK
         if isinstance(aim, Aim):
+            tracker.count_trigger()
             times.append((at - 1) / sfreq + aim.delay_s)
             step = round((1 + aim.delay_s) * sfreq)
     return times
