@@ -240,11 +240,14 @@ def test_a_cancelled_long_train_is_not_waited_for(run):
 
 
 def test_a_slow_host_is_allowed_more_time(run, monkeypatch):
-    monkeypatch.setattr("onphase.control.shell._shell._MODELLED_COMPUTE_S", 0.0028)
+    monkeypatch.setattr("onphase.control.shell._shell._MODELLED_COMPUTE_S", 0.009)
     done = run(build_rig(), protocol(kind="dry", pulses=1, pause_s=1, timing="sync", trains=60))
     refused = [event for event in done.events if event.outcome == "refused"]
     assert {event.reason for event in refused} == {"too late"}
-    assert len(refused) <= 5
+    assert len(refused) <= 2
+    allowance = done.summary["allowance"]
+    assert (allowance["min_s"], allowance["max_s"]) == (0.001, 0.009)
+    assert f"added about {allowance['cost_deg']:.1f}° to the error" in done.summary["notes"][-1]
 
 
 def test_a_driver_that_hangs_for_ever_cannot_keep_the_folder_open(run):

@@ -38,7 +38,7 @@ class Latency(Settings):
     marker_s: float = Field(default=0.0, ge=-1, le=1)
     """From a loopback marker's place in the stream to where the EEG shows the same moment."""
     compute_s: float = Field(default=0.001, ge=0, le=0.1)
-    """What the controller allows itself between looking at a block and asking for a train."""
+    """The time from looking at a block to asking for a train, until the run has measured it."""
     recovery_s: float = Field(default=0.0, ge=0, le=10)
     """How long after a pulse the amplifier's output is of no use."""
     emg_s: float = Field(default=0.0, ge=0, le=1)

@@ -180,6 +180,8 @@ class Log:
         if end.holds is not None:
             summary["holds"] = end.holds
             summary["attempts"] = end.attempts
+        if end.allowance:
+            summary["allowance"] = end.allowance
         if end.traceback:
             summary["traceback"] = end.traceback
         return summary

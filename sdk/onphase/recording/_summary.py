@@ -86,6 +86,7 @@ class RunSummary(RunHead):
     caveats: NotRequired[list[str]]
     holds: NotRequired[dict[str, int]]
     attempts: NotRequired[dict[str, Any] | None]
+    allowance: NotRequired[dict[str, Any]]
     traceback: NotRequired[str]
     amplifier_drift_ppm: NotRequired[float | None]
 

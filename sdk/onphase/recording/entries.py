@@ -248,6 +248,8 @@ class End:
     """The steps that held fire, by reason. None if the run ended before it could scan."""
     attempts: dict[str, Any] | None = None
     amplifier_drift_ppm: float | None = None
+    allowance: dict[str, Any] | None = None
+    """The time that was allowed for a decision, and its cost in degrees."""
 
 
 Entry = (

@@ -153,7 +153,15 @@ def _timing(runs: Sequence[Run]) -> Section:
         "Pulse less schedule": np.array([(e.onset or 0) - (e.scheduled_onset or 0) for e in seen]),
     }
     picture = figures.latency_histograms(series, "Counts of decisions and pulses.")
-    return Section("Timing", [] if picture else ["No train was asked for."], (), _present(picture))
+    text = [] if picture else ["No train was asked for."]
+    if len(runs) == 1 and (allowance := runs[0].summary.get("allowance")):
+        text.append(
+            f"The run allowed {1e3 * allowance['mean_s']:.1f} ms for a decision on average, and "
+            f"{1e3 * allowance['max_s']:.1f} ms at most."
+        )
+        if (cost_deg := allowance["cost_deg"]) is not None:
+            text[-1] += f" That adds about {cost_deg:.1f}° to the error of an aimed pulse."
+    return Section("Timing", text, (), _present(picture))
 
 
 def _coil(run: Run) -> list[Section]:

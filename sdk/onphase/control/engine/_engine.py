@@ -405,7 +405,7 @@ class Engine:
     def _retry(self, refusal: str, now: float) -> None:
         self._refusals += 1
         if self._refusals >= _MAX_REFUSALS:
-            hint = "On a slow or busy host, raise the rig's latency.compute_s."
+            hint = "On a slow or busy host, close other programs."
             message = f"{self._refusals} trains in a row were refused: {refusal}."
             self._abort(DeviceError(message, hint))
         else:

@@ -31,6 +31,8 @@ class Decision:
     expected_error_deg: float | None = None
     amplitude_uv: float | None = None
     values: Mapping[str, float | None] = field(default_factory=dict)
+    allowed_from: float = 0.0
+    """When the time allowed for it began: the look at the block, or a rule's own deadline."""
 
 
 @dataclass(frozen=True)

@@ -49,11 +49,10 @@ class Calibrating:
             OnphaseError: The EEG is unfit, or the plan breaks a limit.
         """
         latency = self.rig.config.latency
-        lead_s = latency.compute_s + self.rig.trigger.info.min_lead_s + latency.trigger_s
-        lead_s += latency.stimulator_s
+        lead_s = self.rig.trigger.info.min_lead_s + latency.trigger_s + latency.stimulator_s
         await baseline.until_over()
         block_s, age_s = stream.usual_timing()
-        horizon_s = age_s + lead_s + block_s / 2
+        horizon_s = age_s + latency.compute_s + lead_s + block_s / 2
         calibration = await baseline.calibrate(horizon_s)
         weights = self.clearance.weights
         tracker = None
@@ -62,7 +61,7 @@ class Calibrating:
             weights = self._adopt(calibration, baseline.duration_s)
         planned = self._check(calibration)
         trackers = await baseline.prepare(calibration, tracker, weights, horizon_s)
-        max_age_s = self.plan.limits.max_data_age_s - latency.compute_s
+        max_age_s = self.plan.limits.max_data_age_s
         timing = Timing(stream.usual_timing()[0], lead_s, latency.recovery_s, max_age_s)
         return Preparation(planned, timing, trackers, weights)
 

@@ -10,6 +10,8 @@ from onphase.control.shell._realtime import Durations
 from onphase.control.shell._scanner import LATE_RULE, Scanner
 from onphase.recording.entries import End
 
+_NOTABLE_DEG = 1.0
+
 
 def describe_end(cause: BaseException | None, failed_to_disarm: bool, undelivered: int) -> End:
     """The status and the reason of a run that ended for this cause, or for none."""
@@ -23,7 +25,7 @@ def describe_end(cause: BaseException | None, failed_to_disarm: bool, undelivere
 
 
 def with_scans(end: End, scanner: Scanner, steps: Durations, journal: Journal) -> End:
-    """Add why the scans held fire, and how long their steps took. A rule's faults become notes."""
+    """Add why the scans held fire, and the time that they took and were allowed, with any notes."""
     holds = scanner.all_holds + scanner.holds
     if late := holds[LATE_RULE]:
         journal.note(f"The rule missed its deadline at {late} steps, which fired nothing.")
@@ -33,7 +35,14 @@ def with_scans(end: End, scanner: Scanner, steps: Durations, journal: Journal) -
             "real time, they would have fired nothing."
         )
     counts = {str(why): count for why, count in holds.most_common()}
-    return replace(end, holds=counts, attempts=steps.describe())
+    tracker = scanner.tracker
+    allowance = scanner.allowance.describe(tracker.delay_cost_deg if tracker else None)
+    if allowance and (cost_deg := allowance["cost_deg"] or 0.0) >= _NOTABLE_DEG:
+        journal.note(
+            f"The run allowed {1e3 * (allowance['mean_s'] or 0.0):.1f} ms for each decision, which "
+            f"added about {cost_deg:.1f}° to the error. A quieter or faster computer needs less."
+        )
+    return replace(end, holds=counts, attempts=steps.describe(), allowance=allowance)
 
 
 def _describe_cause(cause: BaseException | None) -> End:

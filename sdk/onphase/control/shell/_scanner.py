@@ -12,6 +12,7 @@ from onphase._core.errors import UsageError
 from onphase._core.own_code import OwnCodeError
 from onphase._core.reasons import Reason
 from onphase.control.engine._messages import Decision
+from onphase.control.shell._allowance import TimeAllowance
 from onphase.control.shell._amplitudes import SAMPLE_EVERY_S, Amplitudes
 from onphase.control.shell._holds import HoldLog
 from onphase.control.shell._own_code import RuleRunner
@@ -44,8 +45,6 @@ _ADVICE: dict[str, str] = {
 _EVOKED_RESPONSE_S = 0.3
 _STEP_IN_BLOCKS = 1.25
 _MIN_STEP_S = 0.0025
-_LEAD_STEP_S = 0.0004
-_MAX_EXTRA_LEAD_S = 0.002
 _MAX_REASONS = 40
 _LOG_EVERY_S = 0.05
 
@@ -57,7 +56,7 @@ class Timing:
     block_s: float
     """The usual time from one block to the next."""
     lead_s: float
-    """From a decision to the earliest pulse that it can cause."""
+    """From asking the trigger for a train to the earliest pulse."""
     recovery_s: float
     max_data_age_s: float
 
@@ -74,6 +73,7 @@ class Scanner:
         interlocks: While one objects the scan waits, where the supervisor would refuse train after
             train.
         artifacts_s: The spans in which a recording that is replayed has real pulses, in order.
+        allowance: The time for a decision itself.
     """
 
     def __init__(
@@ -85,7 +85,9 @@ class Scanner:
         log: Callable[[entries.Entry], None],
         interlocks: Sequence[Interlock] = (),
         artifacts_s: Sequence[tuple[float, float]] = (),
+        allowance: TimeAllowance | None = None,
     ) -> None:
+        self.allowance = allowance or TimeAllowance(0.0)
         self._sfreq = sfreq
         self._runner = runner
         self._log = log
@@ -99,7 +101,6 @@ class Scanner:
         self._veto: Callable[[], str | None] | None = None
         self._not_before = -math.inf
         self._target_deg: float | None = None
-        self._extra_lead_s = 0.0
         self._artifact_from = -math.inf
         self._artifact_until = -math.inf
         self._earlier = deque((start, stop + _EVOKED_RESPONSE_S) for start, stop in artifacts_s)
@@ -123,6 +124,11 @@ class Scanner:
     def tracker(self) -> Tracker | None:
         """The target's tracker, unless there is none or a late rule may still be using it."""
         return None if self._runner.busy else self._state.tracker
+
+    @property
+    def lead_s(self) -> float:
+        """From a decision to the earliest pulse that it can cause."""
+        return self._timing.lead_s + self.allowance.seconds
 
     @property
     def overruns(self) -> int:
@@ -158,6 +164,7 @@ class Scanner:
         veto: Callable[[], str | None] | None = None,
     ) -> None:
         """Look for this trial's moment, not before this host time nor while `veto` has a reason."""
+        self.allowance.update()
         self._veto = veto
         self.all_holds += self.holds
         self.holds = Counter()
@@ -182,10 +189,6 @@ class Scanner:
     def note_trigger(self, onset_s: float) -> None:
         """A train began at this time from the first sample."""
         self._scan.last_trigger_s = onset_s
-
-    def allow_more_time(self) -> None:
-        """A train came too late to the trigger: this host is slower than its rig file says."""
-        self._extra_lead_s = min(self._extra_lead_s + _LEAD_STEP_S, _MAX_EXTRA_LEAD_S)
 
     def expect_pulses(self, first_at: float, last_at: float) -> None:
         """Keep the artifacts and responses of pulses between these host times from the rules."""
@@ -242,14 +245,14 @@ class Scanner:
         timing = self._timing
         rule = trial.rule
         scan = self._scan
-        if now - newest_at > timing.max_data_age_s:
+        if now - newest_at + self.allowance.seconds > timing.max_data_age_s:
             return _STALE
         for interlock in self._interlocks:
             if objection := interlock.objection(now):
                 return Reason(objection, interlock.advice)
         inline = is_timing_rule(rule)
-        scan.lead_s = now - newest_at + timing.lead_s + self._extra_lead_s
-        scan.lead_s += 0.0 if inline else rule.deadline_s
+        deadline_s = 0.0 if inline else rule.deadline_s
+        scan.lead_s = now - newest_at + self.lead_s + deadline_s
         scan.earliest_s = earliest_s = max(scan.lead_s, self._not_before - newest_at)
         scan.latest_s = latest_s = rule.horizon_s
         if earliest_s >= latest_s:
@@ -277,10 +280,16 @@ class Scanner:
             if now_s + delay_s <= stop_s:
                 return "a pulse in the recording"
         assert isinstance(answer, Fire)
-        return self._decide(trial, answer, delay_s, newest_at, block.arrived_at)
+        return self._decide(trial, answer, delay_s, newest_at, block.arrived_at, now + deadline_s)
 
     def _decide(
-        self, trial: Trial, fire: Fire, delay_s: float, newest_at: float, arrived_at: float
+        self,
+        trial: Trial,
+        fire: Fire,
+        delay_s: float,
+        newest_at: float,
+        arrived_at: float,
+        allowed_from: float,
     ) -> Decision | str:
         tracker = self._state.tracker
         aim, target_deg = self._state.aimed or (None, None)
@@ -308,6 +317,7 @@ class Scanner:
             expected_error_deg=aim.expected_error_deg if aim else None,
             amplitude_uv=amplitude_uv,
             values=values,
+            allowed_from=allowed_from,
         )
 
     def _keep_logged(self, rule: Rule, now_s: float) -> None:

@@ -36,6 +36,7 @@ from onphase.control.api._records import Commanded, Ended
 from onphase.control.engine import _messages as m
 from onphase.control.engine._engine import Engine
 from onphase.control.engine._states import State
+from onphase.control.shell._allowance import TimeAllowance
 from onphase.control.shell._arming import Arming
 from onphase.control.shell._baseline import Baseline
 from onphase.control.shell._calibrating import Calibrating
@@ -140,6 +141,7 @@ class Shell:
         if clearance.history_s is not None:
             info = rig.amplifier.info
             signals = Signals(info.channels, info.sfreq, clearance.weights, clearance.history_s)
+        wake_ups_s = stream.wake_ups_s if rig.clock.realtime else None
         self._scanner = Scanner(
             stream.sfreq,
             plan.protocol.scanning,
@@ -148,6 +150,7 @@ class Shell:
             journal.log,
             awaited,
             rig.amplifier.info.artifacts_s,
+            TimeAllowance(rig.config.latency.compute_s, wake_ups_s),
         )
         self._trials = Trials(
             rig,

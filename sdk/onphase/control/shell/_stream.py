@@ -18,6 +18,7 @@ LAZY_READ_S = 0.25
 _LAZY_REALTIME_READ_S = 0.03  # often enough for a screen, and to see a stray pulse soon
 _ARRIVAL_NOTE_S = 2.0
 _MAX_GAP_S = 60.0
+_RECENT_WAKE_UPS = 4000
 _MAX_DELAY_STEP_S = 0.02
 
 
@@ -46,6 +47,8 @@ class Stream:
         self.newest_at = -math.inf
         """When the newest sample was at the scalp."""
         self.newest: Block | None = None
+        self.wake_ups_s: deque[float] = deque(maxlen=_RECENT_WAKE_UPS)
+        """For the blocks that were waited for, the time from their arrival to the look at them."""
 
     @property
     def silent_s(self) -> float:
@@ -85,12 +88,14 @@ class Stream:
             self._reading = False
             self._last_arrival = block.arrived_at
             self._accept(block)
+            wake_up_s = clock.now() - block.arrived_at
             try:
                 if decide(block):
                     await asyncio.sleep(0)  # the train goes to the trigger before all else
             finally:
                 self._record(block)
             if was_eager:
+                self.wake_ups_s.append(wake_up_s)
                 self._recent.append((len(block.samples), block.arrived_at - self.newest_at))
             self._note_arrival((block.next_index - 1) / self.sfreq, block.arrived_at)
             observe(block)

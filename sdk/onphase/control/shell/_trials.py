@@ -111,7 +111,10 @@ class Trials:
 
         def record(edge: Edge | None = None) -> None:
             nonlocal report
-            report = report or self._ledger.schedule(action, train, now)
+            if report is None:
+                took_s = self._clock.now() - action.decision.allowed_from
+                self._scanner.allowance.note_decision(max(took_s, 0.0))
+                report = self._ledger.schedule(action, train, now)
             if edge:
                 report(edge)
 
@@ -139,7 +142,7 @@ class Trials:
         if not sent:
             self._scanner.expect_pulses(-math.inf, -math.inf)
             if edges[0].reason == TOO_LATE:
-                self._scanner.allow_more_time()
+                self._scanner.allowance.note_too_late()
             return m.Emitted(None, edges[0].reason or "they were cancelled")
         first_at = action.decision.pulse_at
         train = self._train(action)
