@@ -11,9 +11,8 @@ import os
 import tempfile
 from pathlib import Path
 
-from console import console_on
-
 import onphase
+from console import console_on
 from onphase_sim.emulators import VirtualLab
 
 
