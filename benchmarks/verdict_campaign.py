@@ -8,7 +8,6 @@ import argparse
 import math
 import tempfile
 from collections import Counter
-from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -88,7 +87,7 @@ def try_rig(seed: int, folder: Path) -> tuple[bool, dict[str, tuple[str, bool]]]
     return not faults, results
 
 
-def campaign(seeds: Iterable[int]) -> dict[str, Counter]:
+def campaign(seeds: range) -> dict[str, Counter]:
     """For each way, the counts of rigs by their truth, and of their passes."""
     counts = {way: Counter() for way in WAYS}
     for seed in seeds:
