@@ -53,6 +53,7 @@ from ._trace_view import decode_trace as decode_trace
 from ._tracing import as_json as as_json
 from ._tracing import traced_methods as traced_methods
 from ._tracing import tracing
+from ._trigger import SKIPPED as SKIPPED
 from ._trigger import TOO_LATE, Edge, Outcome, Report, Train, Trigger, TriggerInfo
 from ._trigger_codes import TriggerDecoder
 from ._wire import ATTRIBUTE as ATTRIBUTE

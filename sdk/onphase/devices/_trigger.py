@@ -15,6 +15,9 @@ from onphase.devices._device import Device, DeviceContext
 TOO_LATE = "too late"
 """The reason for which a train is refused when it was not asked for in time."""
 
+SKIPPED = "skipped: no good forecast"
+"""The reason of a pulse that its protocol leaves out if it cannot be aimed. It is not made up."""
+
 _STALL_S = 0.05
 """A pulse that takes this much longer than it should has met a stalled link."""
 

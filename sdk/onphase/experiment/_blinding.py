@@ -113,13 +113,18 @@ def reveal(run: Run, allocation_file: Path) -> tuple[dict[str, Any], Sequence[Ev
             aims[key] = blinding["arms"][arm][key] if blinding.get("arms") else usual
             table.update(aims[key])
 
+    burst = 1
+
     def revealed(event: Event) -> Event:
+        nonlocal burst
+        if event.pulse == 1 or event.is_later_burst:
+            burst = event.pulse
         aim = aims.get(trial_key(event.block, event.condition))
         if aim is None:
             return event
         target_deg = aim["target_phase_deg"] % 360
         if aim["timing"] == "unsync":
-            target_deg = random_target_deg(summary["seed"], event.train)
+            target_deg = random_target_deg(summary["seed"], event.train, burst)
         return dataclasses.replace(event, target_phase_deg=target_deg)
 
     blinding |= {"blinded": False, "arm": arm}

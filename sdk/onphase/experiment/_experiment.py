@@ -3,8 +3,9 @@
 import copy
 import functools
 import json
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 from onphase._core.errors import SafetyError, UsageError
@@ -87,6 +88,11 @@ class PlannedBlock:
         return total_s / sum(count for _, count in kinds)
 
     @property
+    def aimed_trains(self) -> list[Stimulus]:
+        """The envelope's trains whose later pulses are aimed too."""
+        return [each.stimulus for each in self.envelope.trials if each.stimulus.window_s]
+
+    @property
     def epoch_s(self) -> float:
         """The longest stretch of signal that its measure needs."""
         if self.measure is None:
@@ -106,8 +112,10 @@ class PlannedBlock:
                 for each in self.allowances
             )
         else:
-            patterns = {each.stimulus.offsets_s for each in self.envelope.trials}
-            covered = stimulus.offsets_s in patterns
+            patterns = {
+                (s.offsets_s, s.window_s) for s in (t.stimulus for t in self.envelope.trials)
+            }
+            covered = (stimulus.offsets_s, stimulus.window_s) in patterns
         if not covered:
             raise SafetyError(
                 f"It asked for {len(stimulus.offsets_s)} pulses at {stimulus.output_pct} % output "
@@ -246,6 +254,10 @@ class Experiment:
             name: _plan_trial(at + 1, name, settings, self._rules[at][name], iaf_hz, thresholds)
             for name, settings in trial_settings(block).items()
         }
+        for name, settings in trial_settings(block).items():
+            if settings.aims_later_pulses:
+                low_hz = self.protocol.targeting.band_hz[0]
+                trials[name] = _with_window(at + 1, trials[name], settings, low_hz)
         plan = BlockPlan(at + 1, block, trials, self._seed)
         try:
             declared = policy.envelope(plan)
@@ -376,3 +388,20 @@ def _plan_trial(
         random_phase=settings.timing == "unsync",
         amplitude_window=settings.amplitude_window,
     )
+
+
+def _with_window(number: int, trial: Trial, settings: TrialSettings, low_hz: float) -> Trial:
+    """The trial with a window that holds every phase of the band's slowest rhythm."""
+    if not isinstance(trial.rule, OnPhase):
+        raise UsageError(f'Block {number}: aim = "every" takes no rule.')
+    window_s = 0.5 / low_hz
+    offsets_s, size = trial.stimulus.offsets_s, settings.burst_pulses
+    if 4 * window_s > offsets_s[size] - offsets_s[size - 1] + TOLERANCE:
+        most_hz = math.floor(100 / (4 * window_s + offsets_s[size - 1])) / 100
+        raise UsageError(
+            f"Block {number}: a pulse may wait {1000 * window_s:.0f} ms either way for a rhythm "
+            f"of {low_hz:g} Hz, which would more than halve the gap between two.",
+            f"It would pass with frequency_hz = {most_hz:g} or less.",
+        )
+    stimulus = replace(trial.stimulus, window_s=window_s, burst_pulses=size)
+    return replace(trial, stimulus=stimulus, skips_unaimed=settings.if_unaimed == "skip")

@@ -21,6 +21,8 @@ _NEEDS: dict[str, tuple[str, Callable[[ProtocolBlock, TrialSettings], bool]]] = 
     "coil": ("gives pulses", lambda block, trial: trial.kind != "dry"),
     "conditioning_pct_mt": ("is a pair", lambda block, trial: bool(trial.pair_interval_s)),
     "frequency_hz": ("is a train", lambda block, trial: trial.pulses > trial.burst_pulses),
+    "aim": ("is a train", lambda block, trial: trial.pulses > trial.burst_pulses),
+    "if_unaimed": ('has aim = "every"', lambda block, trial: trial.aims_later_pulses),
     "burst_hz": ("has bursts", lambda block, trial: trial.burst_pulses > 1),
     "phase_steps": ('has timing = "phase-map"', lambda block, trial: trial.timing == "phase-map"),
     "repeats": ("has a measure", lambda block, trial: block.measure_name != "none"),

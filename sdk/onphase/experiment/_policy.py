@@ -110,6 +110,7 @@ def _order(seed: int, number: int, counts: tuple[int, ...]) -> np.ndarray:
     return random_stream(seed, f"order {number}").permutation(positions)
 
 
-def random_target_deg(seed: int, train: int) -> float:
-    """The uniform target of the run's train with this number."""
-    return round(random_stream(seed, f"target {train}").uniform(0, 360), 3)
+def random_target_deg(seed: int, train: int, pulse: int = 1) -> float:
+    """The uniform target of the run's train with this number, or of one of its later pulses."""
+    name = f"target {train}" if pulse == 1 else f"target {train} {pulse}"
+    return round(random_stream(seed, name).uniform(0, 360), 3)

@@ -13,6 +13,7 @@ from onphase.phase import Targeting
 _DAY_S = 86_400
 _MOST_KINDS = 1000
 _MOST_PULSES = 50_000
+_MOST_AIMED_HZ = 3.0
 
 
 def _squeezed(label: str) -> str:
@@ -79,7 +80,11 @@ class TrialSettings(Settings):
     `open-loop` ignores the EEG.
     """
     target_phase_deg: float = Field(default=0.0, ge=-360, le=360)
-    """The phase of a train's first pulse: 0 is the peak and 180 the trough."""
+    """The phase to aim at: 0 is the peak and 180 the trough."""
+    aim: Literal["first", "every"] = "first"
+    """`every` aims each later pulse or burst of a train too, near its due time. Up to 3 Hz."""
+    if_unaimed: Literal["fire", "skip"] = "fire"
+    """What becomes of such a pulse if no forecast in its window is good."""
     phase_steps: int = Field(default=12, ge=2, le=360)
     """How many evenly spaced targets `phase-map` shuffles."""
     min_amplitude_uv: float | None = Field(default=None, gt=0)
@@ -101,6 +106,11 @@ class TrialSettings(Settings):
         return self.frequency_hz == "iaf" and self.pulses > self.burst_pulses
 
     @property
+    def aims_later_pulses(self) -> bool:
+        """Whether it is a train whose every pulse or burst is aimed."""
+        return self.aim == "every" and self.pulses > self.burst_pulses
+
+    @property
     def amplitude_window(self) -> AmplitudeWindow | None:
         """The amplitudes at which a trial may fire, if any of the four keys is set."""
         edges = (
@@ -118,6 +128,14 @@ class TrialSettings(Settings):
             )
         if self.pair_interval_s and (self.conditioning_pct_mt is None or self.pulses > 1):
             raise ValueError(f"{where}a pair needs conditioning_pct_mt, and takes no pulses")
+        if self.aims_later_pulses:
+            if self.frequency_hz == "iaf" or self.frequency_hz > _MOST_AIMED_HZ:
+                raise ValueError(
+                    f'{where}aim = "every" needs a frequency_hz of {_MOST_AIMED_HZ:g} or less, '
+                    "since a faster train leaves too little EEG between its pulses"
+                )
+            if self.timing == "open-loop" or self.rule:
+                raise ValueError(f'{where}aim = "every" takes neither an open loop nor a rule')
         for unit in ("uv", "percentile"):
             low, high = (getattr(self, f"{end}_amplitude_{unit}") for end in ("min", "max"))
             if low is not None and high is not None and low >= high:

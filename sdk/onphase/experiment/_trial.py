@@ -54,6 +54,8 @@ class Trial:
     """Whether a uniform target is drawn for each of its scans."""
     amplitude_window: AmplitudeWindow | None = None
     """The amplitudes of the rhythm at which it may fire, if those are limited."""
+    skips_unaimed: bool = False
+    """Whether a later burst that finds no good forecast in its window is left out."""
 
     def __post_init__(self) -> None:
         if not (0 <= self.pause_s < math.inf and 0 <= self.pause_jitter_s < math.inf):

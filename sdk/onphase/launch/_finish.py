@@ -14,7 +14,7 @@ from onphase.experiment import (
     require_same_line,
     reveal,
 )
-from onphase.qa import describe_score, judge_runs, score_run
+from onphase.qa import describe_later_pulses, describe_score, judge_runs, score_run
 from onphase.recording import (
     DamagedRunError,
     Run,
@@ -41,6 +41,8 @@ def finish(recorded: Run, report: bool) -> Run:
         score = str(error)
         report = False
     summary = {**recorded.summary, **describe_score(score)}
+    if later := describe_later_pulses(recorded):
+        summary["later_pulses"] = later
     if threshold := describe_threshold(recorded):
         summary["motor_threshold"] = threshold
     if search := describe_search(recorded):

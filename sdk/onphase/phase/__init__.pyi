@@ -11,11 +11,14 @@ from ._signal.reference import wrap as wrap
 from ._signal.weights import read_weights as read_weights
 from ._targeting import Targeting
 from ._targeting import load_estimator as load_estimator
+from ._tracking.after_pulse import LEAST_FRESH_S as LEAST_FRESH_S
+from ._tracking.after_pulse import AfterPulse
 from ._tracking.gate import fire_times as fire_times
 from ._tracking.guard import Hold
 from ._tracking.tracker import Aim, Estimate, Tracker
 
 __all__ = [
+    "AfterPulse",
     "Aim",
     "Calibration",
     "Calibrator",

@@ -1,3 +1,4 @@
+from ._aimed_trains import blank_s as blank_s
 from ._checks import require_safe as require_safe
 from ._checks import require_within_limits as require_within_limits
 from ._digest import digest_of_protocol as digest_of_protocol

@@ -10,6 +10,7 @@ import numpy as np
 from onphase._core.errors import OnphaseError, SafetyError
 from onphase.devices import Rig, Stimulator, reaches_person
 from onphase.experiment import Experiment, ProtocolBlock, trial_settings, with_changes
+from onphase.plan._aimed_trains import require_eeg_between_pulses
 from onphase.plan._any_stimulator import ANY_STIMULATOR
 from onphase.plan._plan import Plan
 from onphase.safety import check_blocks, require_real_devices, require_same_kind
@@ -25,6 +26,7 @@ def require_safe(plan: Plan, rig: Rig, is_open: bool) -> None:
     Raises:
         SafetyError: It must not, and the hint says what would pass.
     """
+    require_eeg_between_pulses(plan)
     hardware = reaches_person(rig)
     if plan.facts.is_real is not None:
         require_same_kind(hardware, plan.facts.is_real)
@@ -75,7 +77,7 @@ def require_within_limits(plan: Plan, stimulator: Stimulator, iafs_hz: Sequence[
 
 
 def _ways_to_pass(plan: Plan, passes: Callable[[Experiment], bool]) -> Iterator[str]:
-    """For each of four keys, the nearest value with which the plan passes, if there is one."""
+    """For each of five keys, the nearest value with which the plan passes, if there is one."""
     if (plan.facts.study or {}).get("blocks"):  # The rest of a session is as it was begun.
         return
     protocol = plan.protocol
@@ -84,7 +86,7 @@ def _ways_to_pass(plan: Plan, passes: Callable[[Experiment], bool]) -> Iterator[
         for number, block in enumerate(protocol.blocks, 1)
         if any(trial.kind != "dry" for trial in trial_settings(block).values())
     ]
-    for key in ("intensity_pct_mt", "pulses", "trains", "pause_s"):
+    for key in ("intensity_pct_mt", "pulses", "trains", "pause_s", "frequency_hz"):
         ways = (_nearest(plan, key, number, block, passes) for number, block in firing[:10])
         if way := next(filter(None, ways), None):
             yield way
@@ -96,18 +98,21 @@ def _nearest(
     value = getattr(block, key)
     if key != "trains" and any(getattr(each, key) != value for each in block.conditions):
         return None  # The conditions have their own, which a block's setting would not reach.
+    if key == "frequency_hz" and not block.aims_later_pulses:
+        return None
     step = block.burst_pulses
     # From the value nearest to the protocol's to the furthest, of which the later ones pass.
-    values: Sequence[int] = {
+    values: Sequence[float] = {
         "intensity_pct_mt": lambda: range(math.ceil(value) - 1, _LOWEST_PCT_MT - 1, -1),
         "pulses": lambda: range(value - step, step, -step),
         "trains": lambda: range(value - 1, 0, -1),
         "pause_s": lambda: range(math.floor(value or 0) + 1, _LONGEST_PAUSE_S),
+        "frequency_hz": lambda: [n / 20 for n in range(math.ceil(20 * value) - 1, 9, -1)],
     }[key]()
     if block.hunts_threshold and key == "intensity_pct_mt":
         return None
 
-    def passes_with(new: int) -> bool:
+    def passes_with(new: float) -> bool:
         def changes(own: ProtocolBlock, trial: object) -> dict[str, Any]:
             is_its_key = key != "trains" or trial is own
             return {key: new} if own is block and is_its_key else {}

@@ -90,6 +90,13 @@ def _aim(block: PlannedBlock, trial: Trial, hidden: Collection[str]) -> str:
         aim = f"on {settings.phase_steps} phases from {trial.target_phase_deg:g}°"
     else:
         aim = "on phases round the cycle"
+    if (stimulus := trial.stimulus).window_s:
+        what = "pulse" if stimulus.burst_pulses == 1 else "burst"
+        return (
+            f"every {what} {aim} within {1000 * stimulus.window_s:.0f} ms of its time or else "
+            f"{'skipped' if trial.skips_unaimed else 'unaimed'}, so that two can be "
+            f"{1000 * stimulus.least_spacing_s:.0f} ms apart"
+        )
     if is_timing_rule(trial.rule):
         return aim
     return f"timed by the rule {type(trial.rule).__name__} ({aim}, if it follows the protocol)"

@@ -60,3 +60,5 @@ __all__ = [
     "replay_trace",
     "verify",
 ]
+from ._scoring.later import describe_later_pulses as describe_later_pulses
+from ._scoring.later import later_pulses_in_words as later_pulses_in_words

@@ -8,6 +8,7 @@ from ._described import DescribedRecording as DescribedRecording
 from ._earlier_pulses import EARLIER_PULSE as EARLIER_PULSE
 from ._earlier_pulses import artifacts_in as artifacts_in
 from ._earlier_pulses import earlier_pulses_s as earlier_pulses_s
+from ._events import AIMED as AIMED
 from ._events import Event
 from ._export import export
 from ._export_bids import bids_label as bids_label

@@ -13,6 +13,9 @@ from onphase._core.errors import InputError
 from onphase._core.text import read_text
 from onphase.devices import Outcome
 
+AIMED = "aimed"
+"""The column that is 1 for a train's later pulse that was aimed, and 0 if no forecast was good."""
+
 _MISSING = "n/a"
 
 
@@ -31,7 +34,7 @@ class Event:
     pulse: int
     """Its number in the train, from 1."""
     target_phase_deg: float | None = None
-    """Where the train was to begin: 0 is the peak. None if open loop or blinded."""
+    """The phase that was aimed at: 0 is the peak. None if open loop or blinded."""
     outcome: Outcome
     """Whether it was observed, acknowledged, missed, refused or cancelled, or is unknown."""
     block: int = 1
@@ -73,6 +76,11 @@ class Event:
     def delivered(self) -> bool:
         """Whether it was observed, or was acknowledged by the trigger."""
         return self.outcome.delivered
+
+    @property
+    def is_later_burst(self) -> bool:
+        """Whether it begins a later pulse or burst of a train that aims at every one."""
+        return self.pulse > 1 and AIMED in self.values
 
 
 def format_events(events: Sequence[Event]) -> str:

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from onphase._core.errors import InputError
-from onphase.devices import Outcome
+from onphase.devices import SKIPPED, Outcome
 from onphase.recording import entries as e
 from onphase.recording._events import Event
 from onphase.recording._summary import RunSummary
@@ -69,21 +69,22 @@ def event_of(
     outcome: e.PulseOutcome | None,
     pulse: int,
     measured: e.Measured | None = None,
+    burst: e.Burst | None = None,
 ) -> Event:
     """One pulse's event, from its train's entries and its own latest outcome, if it has one."""
     columns: dict[str, Any] = dict(vars(intent.labels))
     if pulse == 1 and intent.first_labels:
         columns |= vars(intent.first_labels)
     if schedule:
-        offset_s = intent.offsets_s[pulse - 1]
-        columns |= vars(schedule.decision)
+        offset_s = intent.offsets_s[pulse - 1] + (burst.moved_s if burst else 0.0)
+        columns |= vars((burst or schedule).decision)
         columns["scheduled_onset"] = schedule.onset + offset_s * schedule.clock_ratio
         columns["host_time_s"] = schedule.host_time_s + offset_s
         if schedule.decision.target_phase_deg is None:  # the first release logged it only before
             columns["target_phase_deg"] = intent.labels.target_phase_deg
     values = {**columns.pop("values", {}), **(measured.values if measured else {})}
     if pulse > 1:  # A train's values stand in its first row alone, so a mean counts them once.
-        values = {}
+        values = dict(burst.decision.values) if burst and burst.pulse == pulse else {}
     if outcome and outcome.coil_offset_mm is not None:
         values["coil_offset_mm"] = outcome.coil_offset_mm
     return Event(
@@ -121,6 +122,7 @@ class Log:
         """One for each pulse of each train that was, or may have been, asked for."""
         schedules = {each.train: each for each in self.of(e.Schedule)}
         measured = {each.train: each for each in self.of(e.Measured)}
+        bursts = {(b.train, b.pulse + at): b for b in self.of(e.Burst) for at in range(b.pulses)}
         return [
             event_of(
                 intent,
@@ -128,6 +130,7 @@ class Log:
                 self._outcomes.get((train, pulse)),
                 pulse,
                 measured.get(train),
+                bursts.get((train, pulse)),
             )
             for train, intent in self._intents.items()
             if train not in self._withdrawn
@@ -242,7 +245,8 @@ class Log:
 
     def _unfinished(self, last: e.Intent) -> dict[str, int]:
         """What a train that was begun has certainly left unsent, in whole bursts."""
-        outcomes = [each.outcome for each in self.events if each.train == last.train]
+        own = (each for each in self.events if each.train == last.train)
+        outcomes = [each.outcome for each in own if each.reason != SKIPPED]
         gaps_s = [b - a for a, b in itertools.pairwise(last.offsets_s)]
         burst = next((n for n, s in enumerate(gaps_s, 1) if s > 1.001 * gaps_s[0]), 1)
         left = sum(not each.sent for each in outcomes) // burst * burst

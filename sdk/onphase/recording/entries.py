@@ -114,6 +114,17 @@ class Schedule:
 
 
 @dataclass(frozen=True)
+class Burst:
+    """A later pulse or burst of a train was timed by itself, so long after it was due."""
+
+    train: int
+    pulse: int
+    pulses: int
+    moved_s: float
+    decision: Decision
+
+
+@dataclass(frozen=True)
 class PulseOutcome:
     """What became of one pulse. A later entry replaces an earlier."""
 
@@ -259,6 +270,7 @@ Entry = (
     | Intent
     | Withdrawn
     | Schedule
+    | Burst
     | PulseOutcome
     | Unasked
     | Measured
@@ -282,6 +294,7 @@ _KINDS: dict[str, type] = {
     "intent": Intent,
     "withdrawn": Withdrawn,
     "schedule": Schedule,
+    "burst": Burst,
     "outcome": PulseOutcome,
     "unasked": Unasked,
     "measured": Measured,

@@ -1,3 +1,4 @@
+from ._aimed import Aimer as Aimer
 from ._bench import BenchSupervisor as BenchSupervisor
 from ._coil import COIL_OBJECTIONS as COIL_OBJECTIONS
 from ._coil import OFF_DEPTH as OFF_DEPTH

@@ -73,7 +73,7 @@ def _replay(dose: Dose, start: float, block: BlockDose, allowance: Allowance) ->
     stimulus = allowance.stimulus
     # The intensity is judged as asked for, so that rounding the output down hides no excess.
     pct_mt = block.asked_pct_mt(stimulus)
-    dose.admit(start, stimulus.offsets_s, stimulus.strongest_pct, pct_mt, stimulus.pair)
+    dose.admit(start, stimulus.worst_offsets_s, stimulus.strongest_pct, pct_mt, stimulus.pair)
     return dose.last_pulse_at + allowance.pause_s
 
 
@@ -104,8 +104,8 @@ def _train_caveats(
     allowance: Allowance, pct_mt: float, limits: Limits, repeated: bool
 ) -> list[str]:
     stimulus = allowance.stimulus
-    interval_s = min(b - a for a, b in itertools.pairwise(stimulus.offsets_s))
-    duration_s = stimulus.offsets_s[-1] + interval_s
+    interval_s = min(b - a for a, b in itertools.pairwise(stimulus.worst_offsets_s))
+    duration_s = stimulus.worst_offsets_s[-1] + interval_s
     longest_s = limits.longest_train_s(1 / interval_s, pct_mt)
     rounded = limits.model_copy(update={"between_entries": "round-up"})
     train = f"{duration_s:.3g} s at {1 / interval_s:.3g} Hz and {pct_mt:.0f} % MT"

@@ -26,17 +26,27 @@ class Stimulus:
     """The coil and its site."""
     conditioning_pct: float | None = None
     """The first pulse's own intensity, in a pair that the stimulator makes from one edge."""
+    window_s: float = 0.0
+    """How much earlier or later each burst after the first may come, so as to meet a phase."""
+    burst_pulses: int = 1
+    """The pulses that move together within that window."""
 
     def __post_init__(self) -> None:
         rising = all(a < b for a, b in itertools.pairwise(self.offsets_s))
         if self.offsets_s[:1] != (0.0,) or not rising or not math.isfinite(self.offsets_s[-1]):
             raise UsageError("A stimulus needs a tuple of offsets that rise from 0.")
+        if self.burst_pulses < 1:
+            raise UsageError("A burst has one pulse or more.")
         if not 0 <= self.intensity_pct < math.inf:
             raise UsageError(f"An intensity of {self.intensity_pct} % makes no sense.")
         if self.conditioning_pct is not None and not (
             len(self.offsets_s) == 2 and 1 <= self.conditioning_pct < math.inf
         ):
             raise UsageError("A pair has two pulses, and a first one of 1 % output or more.")
+        if self.window_s and not (self.pair is None and 0 < self.window_s < self._gap_s / 2):
+            raise UsageError(
+                "A window is for a train, and is under half the gap between its bursts."
+            )
         if self.kind not in ("pulse", "sham", "dry"):
             raise UsageError(f"A stimulus is of the kind pulse, sham or dry, not {self.kind!r}.")
         if self.fires and self.placement.sham != (self.kind == "sham"):
@@ -72,8 +82,34 @@ class Stimulus:
 
     @property
     def after_edge_s(self) -> float:
-        """From an edge to the last pulse that it brings."""
-        return self.offsets_s[-1] - self.edges_s[-1]
+        """From when an edge is due to the last pulse that it can bring."""
+        return self.offsets_s[-1] - self.edges_s[-1] + self.window_s
+
+    @property
+    def bursts(self) -> range:
+        """The position of each burst's first pulse."""
+        return range(0, len(self.offsets_s), self.burst_pulses)
+
+    @property
+    def _gap_s(self) -> float:
+        gaps_s = (self.offsets_s[at] - self.offsets_s[at - 1] for at in self.bursts[1:])
+        return min(gaps_s, default=math.inf)
+
+    @property
+    def least_spacing_s(self) -> float:
+        """The shortest time that its window allows from one burst's last pulse to the next."""
+        return self._gap_s - 2 * self.window_s
+
+    @property
+    def worst_offsets_s(self) -> tuple[float, ...]:
+        """What the limits judge: the train with its shortest spacing and its greatest length."""
+        if not self.window_s:
+            return self.offsets_s
+        moves_s = {len(self.bursts) - 1: self.window_s, 1: -2 * self.window_s, 0: 0.0}
+        return tuple(
+            offset_s + moves_s.get(at // self.burst_pulses, 0.0)
+            for at, offset_s in enumerate(self.offsets_s)
+        )
 
     @property
     def strongest_pct(self) -> int:
@@ -112,6 +148,7 @@ class Allowance:
             (stimulus.kind, stimulus.placement) == (own.kind, own.placement)
             and stimulus.offsets_s == own.offsets_s
             and stimulus.edges_s == own.edges_s
+            and (stimulus.window_s, stimulus.burst_pulses) == (own.window_s, own.burst_pulses)
             and first_pct <= own_first_pct
             and stimulus.output_pct <= own.output_pct
         )

@@ -9,12 +9,25 @@ noticed. Disarming locks the trigger first, and tries each device even if the ot
 import asyncio
 import contextlib
 import dataclasses
+import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractAsyncContextManager
 
 from onphase._core.errors import DeviceError, SafetyError
-from onphase.devices import Alarm, Edge, Outcome, Pair, Rig, StimulatorStatus, Train, deadline
+from onphase.devices import (
+    SKIPPED,
+    Alarm,
+    Edge,
+    Outcome,
+    Pair,
+    Report,
+    Rig,
+    StimulatorStatus,
+    Train,
+    deadline,
+)
+from onphase.safety._aimed import AimedTrain, Aimer
 from onphase.safety._dose import Dose
 from onphase.safety._history import DoseHistory
 from onphase.safety._interlocks import Interlock
@@ -32,8 +45,6 @@ UNASKED_HINT = (
 _ANSWER_S = 5.0
 _ARMING_S = 60.0
 _HEAD_START_S = 0.05
-
-Report = Callable[[Edge], None]
 
 
 class Supervisor:
@@ -70,6 +81,7 @@ class Supervisor:
         self._changing = False
         self._revocations = 0
         self._emission: asyncio.Task[list[Edge]] | None = None
+        self._aimed: AimedTrain | None = None
         self._ended_for = ""
         self._expected_count: int | None = None
         self._count_settled_at = -math.inf
@@ -165,6 +177,8 @@ class Supervisor:
         """Refuse every further train on the fire line, at once. `disarm` must follow."""
         self._armed_for = None
         self._revocations += 1
+        if self._aimed:
+            self._aimed.stop()
 
     async def disarm(self) -> None:
         """Stop any train, lock the trigger and disarm. Each is tried, whatever the others do."""
@@ -178,6 +192,7 @@ class Supervisor:
         condition: str,
         report: Report,
         finishes: bool = False,
+        aim: Aimer | None = None,
     ) -> "asyncio.Future[list[Edge]]":
         """Have a train emitted if it may be, and otherwise report its edges as refused.
 
@@ -187,6 +202,7 @@ class Supervisor:
             condition: The name of the trial's condition, or "".
             report: Is told what became of each edge.
             finishes: Whether it is what the last train has left over.
+            aim: Chooses the moment of each later burst, within the stimulus's window.
 
         Returns:
             The edges, once the train is over. Cancelling the wait does not stop the train.
@@ -215,6 +231,9 @@ class Supervisor:
             return refused
         # In a task of its own, so that a run that is cancelled still learns what was emitted.
         self._ended_for = ""
+        self._aimed = aim and AimedTrain(
+            self._trigger, train, stimulus, aim, lambda: self.objection(self._clock.now())
+        )
         self._emission = asyncio.create_task(self._emit(train, stimulus, report, position))
         return asyncio.shield(self._emission)
 
@@ -222,6 +241,8 @@ class Supervisor:
         """Stop the train under way, if there is one. Its remaining edges get the reason."""
         if self._is_emitting():
             self._ended_for = reason
+            if self._aimed:
+                self._aimed.stop()
             async with deadline(_ANSWER_S, f"{self._trigger.info.name} did not stop its train"):
                 await self._trigger.cancel()
 
@@ -241,7 +262,7 @@ class Supervisor:
         waited_s = train.start - self._dose.last_pulse_at
         output_pct = max(stimulus.strongest_pct, round(self.status.intensity_pct or 0))
         pct_mt = self._agreement.dose.pct_mt(stimulus.placement, output_pct)
-        self._dose.admit(train.start, stimulus.offsets_s, output_pct, pct_mt, stimulus.pair)
+        self._dose.admit(train.start, stimulus.worst_offsets_s, output_pct, pct_mt, stimulus.pair)
         if waited_s < self._agreed_pause_s - TOLERANCE:
             raise SafetyError(
                 f"A pause of {waited_s:.3g} s is shorter than the {self._agreed_pause_s:.3g} s "
@@ -307,8 +328,9 @@ class Supervisor:
         pulses_per_edge = 2 if stimulus.pair else 1
         self._expect(0 if train.dry else pulses_per_edge * len(train.offsets_s))
         limit_s = train.end - self._clock.now() + _ANSWER_S
+        emit = self._aimed.emit if self._aimed else functools.partial(self._trigger.emit, train)
         async with deadline(limit_s, f"{self._trigger.info.name} did not finish its train"):
-            edges = await self._trigger.emit(train, lambda edge: report(self._explained(edge)))
+            edges = await emit(lambda edge: report(self._explained(edge)))
         edges = [self._explained(edge) for edge in edges]
         if train.dry:
             return edges
@@ -318,7 +340,7 @@ class Supervisor:
             self._dose.cut_short(last_edge_at + stimulus.after_edge_s)
             if position is not None:
                 self._agreed_pause_s = self._agreement.take(position).pause_s
-            unsent = len(edges) - len(sent)
+            unsent = len(edges) - len(sent) - sum(edge.reason == SKIPPED for edge in edges)
             self._unsent = stimulus.shortened(unsent) if unsent else None
         else:
             self._dose.take_back()

@@ -1,5 +1,6 @@
 """From the first rest to blocks that have passed the limits, and the questions that they raise."""
 
+import functools
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,8 +15,8 @@ from onphase.control.shell._preflight import Clearance
 from onphase.control.shell._scanner import Timing
 from onphase.control.shell._stream import Stream
 from onphase.devices import Rig, RunNotes
-from onphase.phase import Calibration, Tracker
-from onphase.plan import Plan, require_within_limits
+from onphase.phase import AfterPulse, Calibration, Tracker
+from onphase.plan import Plan, blank_s, require_within_limits
 from onphase.recording import CALIBRATION_FILE, entries
 from onphase.safety import caveats
 
@@ -30,6 +31,7 @@ class Preparation:
     timing: Timing
     trackers: Trackers
     weights: dict[str, float]
+    after_pulse: AfterPulse | None
 
 
 @dataclass(frozen=True)
@@ -60,10 +62,17 @@ class Calibrating:
             tracker = await self.rig.clock.offload(lambda: self._start(calibration, baseline), 0.0)
             weights = self._adopt(calibration, baseline.duration_s)
         planned = self._check(calibration)
+        after_pulse = None
+        if calibration and any(block.aimed_trains for block in planned.blocks):
+            info = self.rig.amplifier.info
+            fit = functools.partial(
+                calibration.after_pulse, blank_s(self.rig.config), info.ranges_uv or info.range_uv
+            )
+            after_pulse = await self.rig.clock.offload(fit, 0.0)
         trackers = await baseline.prepare(calibration, tracker, weights, horizon_s)
         max_age_s = self.plan.limits.max_data_age_s
         timing = Timing(stream.usual_timing()[0], lead_s, latency.recovery_s, max_age_s)
-        return Preparation(planned, timing, trackers, weights)
+        return Preparation(planned, timing, trackers, weights, after_pulse)
 
     def _start(self, calibration: Calibration, baseline: Baseline) -> Tracker:
         calibration.save(self.folder / CALIBRATION_FILE)

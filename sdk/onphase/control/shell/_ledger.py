@@ -14,10 +14,10 @@ from dataclasses import dataclass, replace
 
 from onphase._core.errors import DeviceError
 from onphase.control.api._records import Pulse, Scheduled
-from onphase.control.engine._messages import BeginScan, Emit
+from onphase.control.engine._messages import BeginScan, Decision, Emit
 from onphase.control.shell._journal import Journal
 from onphase.control.shell._stream import Stream
-from onphase.devices import Block, Edge, Marker, Outcome, RigConfig, Train
+from onphase.devices import SKIPPED, Block, Edge, Marker, Outcome, RigConfig, Train
 from onphase.experiment import is_timing_rule
 from onphase.recording import Event, Recorder, entries, event_of, trial_key
 from onphase.safety import UNASKED_HINT
@@ -44,6 +44,8 @@ class _Pulse:
     """The other pulse of a pair. A stimulator's trigger output may mark either, or both."""
     dropped_s: float = math.inf
     """When its train ended without it."""
+    burst: entries.Burst | None = None
+    """How it was timed, if that was apart from its train's first pulse."""
 
     @property
     def was_sent(self) -> bool:
@@ -117,8 +119,8 @@ class Ledger:
 
     @property
     def unsent(self) -> int:
-        """How many pulses of the latest train were certainly not sent."""
-        return sum(not pulse.was_sent for pulse in self._train)
+        """How many pulses of the latest train were certainly not sent, and are still owed."""
+        return sum(not pulse.was_sent and pulse.reason != SKIPPED for pulse in self._train)
 
     @property
     def is_train_unknown(self) -> bool:
@@ -194,18 +196,8 @@ class Ledger:
         decision = emit.decision
         onset = self._stream.onset_of(decision.pulse_at)
         ratio = self._stream.onset_of(decision.pulse_at + 1) - onset
-        target_deg = None if self._hides_target else decision.target_phase_deg
-        timing = entries.Decision(
-            decision_onset=self._stream.onset_of(now),
-            data_age_s=now - decision.data_at,
-            compute_s=now - decision.arrived_at,
-            lead_s=decision.pulse_at - now,
-            wait_s=emit.wait_s,
-            expected_error_deg=decision.expected_error_deg,
-            amplitude_uv=decision.amplitude_uv,
-            target_phase_deg=target_deg,
-            values=decision.values,
-        )
+        timing = self._timing(decision, emit.wait_s, now)
+        target_deg = timing.target_phase_deg
         schedule = entries.Schedule(emit.scan.train, onset, decision.pulse_at, ratio, timing)
         self._journal.log(schedule)
         assert self._intent is not None
@@ -239,6 +231,7 @@ class Ledger:
 
         def note(pulse: _Pulse, edge: Edge) -> None:
             due = train.start + train.offsets_s[edge.position]
+            due += pulse.burst.moved_s if pulse.burst else 0.0
             late_s = 0.0 if edge.at is None else edge.at - due
             pulse.onset += late_s
             pulse.outcome = edge.outcome
@@ -251,6 +244,31 @@ class Ledger:
                 self._publish(pulse.trial_type, pulse.due_at + late_s)
 
         return report
+
+    def move(self, first: int, count: int, decision: Decision, wait_s: float, now: float) -> None:
+        """Record the moment chosen for `count` pulses of the latest train, from `first` on."""
+        pulses = self._train[first : first + count]
+        moved_s = decision.pulse_at - pulses[0].due_at
+        timing = self._timing(decision, wait_s, now)
+        burst = entries.Burst(pulses[0].intent.train, first + 1, len(pulses), moved_s, timing)
+        self._journal.log(burst)
+        for pulse in pulses:
+            pulse.burst = burst
+            pulse.due_at += moved_s
+            pulse.onset = self._stream.onset_of(pulse.due_at)
+
+    def _timing(self, decision: Decision, wait_s: float, now: float) -> entries.Decision:
+        return entries.Decision(
+            decision_onset=self._stream.onset_of(now),
+            data_age_s=now - decision.data_at,
+            compute_s=now - decision.arrived_at,
+            lead_s=decision.pulse_at - now,
+            wait_s=wait_s,
+            expected_error_deg=decision.expected_error_deg,
+            amplitude_uv=decision.amplitude_uv,
+            target_phase_deg=None if self._hides_target else decision.target_phase_deg,
+            values=decision.values,
+        )
 
     def end_train(self, now: float) -> None:
         """The latest train is over, so what it has not sent is settled without waiting its turn."""
@@ -389,11 +407,11 @@ class Ledger:
             self._missed += 1
             self._log(pulse)
         outcome = self._outcome(pulse) if pulse.outcome else None
-        event = event_of(pulse.intent, pulse.schedule, outcome, pulse.number)
+        event = event_of(pulse.intent, pulse.schedule, outcome, pulse.number, burst=pulse.burst)
         if event.delivered:
             self._recorder.mark(pulse.onset, pulse.trial_type)
         self.delivered += event.delivered and event.trial_type != "dry"
-        self.undelivered += event.outcome.sent and not event.delivered
+        self.undelivered += (event.outcome.sent and not event.delivered) or event.reason == SKIPPED
         self._maybe_given += event.outcome.sent and event.trial_type != "dry"
         if self._on_settled:
             self._on_settled(event)

@@ -131,6 +131,11 @@ class Scanner:
         return self._timing.lead_s + self.allowance.seconds
 
     @property
+    def step_s(self) -> float:
+        """How long it may be until the next block."""
+        return max(_STEP_IN_BLOCKS * self._timing.block_s, _MIN_STEP_S)
+
+    @property
     def overruns(self) -> int:
         """The steps that were in time only because time is virtual."""
         return self._runner.overruns

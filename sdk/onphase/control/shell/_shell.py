@@ -36,6 +36,7 @@ from onphase.control.api._records import Commanded, Ended
 from onphase.control.engine import _messages as m
 from onphase.control.engine._engine import Engine
 from onphase.control.engine._states import State
+from onphase.control.shell._aiming import Aiming
 from onphase.control.shell._allowance import TimeAllowance
 from onphase.control.shell._arming import Arming
 from onphase.control.shell._baseline import Baseline
@@ -152,6 +153,7 @@ class Shell:
             rig.amplifier.info.artifacts_s,
             TimeAllowance(rig.config.latency.compute_s, wake_ups_s),
         )
+        self._aiming = Aiming(plan, rig, stream, self._scanner, ledger)
         self._trials = Trials(
             rig,
             self._supervisor,
@@ -161,6 +163,7 @@ class Shell:
             journal,
             given.requests,
             self._emg,
+            self._aiming,
         )
         rests_s = (self._baseline.duration_s, plan.protocol.rest_after_s)
         self._meter = Meter(given.folder, rig, self._engine, stream, ledger, self._arming, rests_s)
@@ -349,13 +352,16 @@ class Shell:
             self._timer = asyncio.get_running_loop().call_later(moment - self._clock.now(), ring)
 
     def _reads_eagerly_from(self) -> float:
-        return self._eager_from if self._planned else self._baseline.eager_from
+        if not self._planned:
+            return self._baseline.eager_from
+        return min(self._eager_from, self._aiming.eager_from)
 
     def _decide(self, block: Block) -> bool:
         """The urgent work on a block. It says whether a train has gone to the supervisor."""
         if block.markers:
             # Before the scan: a stray pulse must stop it, and a task's marker may open it.
             self._observe_markers(block)
+        is_aimed = self._aiming.feed(block)
         scanning = self._scanner.scanning
         decision = self._scanner.feed(block, self._stream.newest_at, self._clock.now())
         if not self._clock.realtime:
@@ -366,7 +372,7 @@ class Shell:
             self._tell(decision)
         if scanning:
             self._steps.add(self._clock.now() - block.arrived_at)
-        return decision is not None
+        return is_aimed or decision is not None
 
     async def _after_computing(self, decision: m.Decision) -> m.Decision:
         await self._clock.spend(_MODELLED_COMPUTE_S)
@@ -392,6 +398,7 @@ class Shell:
         self._scanner.start(outlook.timing, trackers.target, trackers.sites, trackers.amplitudes)
         if self._scanner.signals:
             self._scanner.signals.target = outlook.weights
+        self._aiming.forecaster = outlook.after_pulse
         self._meter.follow(outlook.weights)
         self._planned = True
         self._tell(outlook.planned)

@@ -10,6 +10,7 @@ from onphase._core.own_code import OwnCodeError
 from onphase.control.api._records import Measured
 from onphase.control.engine import _messages as m
 from onphase.control.engine._engine import RunStoppedError
+from onphase.control.shell._aiming import Aiming
 from onphase.control.shell._emg import Emg
 from onphase.control.shell._journal import Journal
 from onphase.control.shell._ledger import Ledger
@@ -55,7 +56,9 @@ class Trials:
         journal: Journal,
         requests: OperatorRequests,
         emg: Emg | None,
+        aiming: Aiming,
     ) -> None:
+        self._aiming = aiming
         self._emg = emg
         self._requests = requests
         self._clock = rig.clock
@@ -118,12 +121,16 @@ class Trials:
             if edge:
                 report(edge)
 
+        finishes = scan.finishes is not None
+        aim = self._aiming.begin(action, train)
         emission = self._supervisor.fire(
-            train, stimulus, scan.trial.condition, record, finishes=scan.finishes is not None
+            train, stimulus, scan.trial.condition, record, finishes, aim
         )
         asyncio.get_running_loop().call_soon(record)
         if scan.fires:
-            self._scanner.expect_pulses(pulse_at, pulse_at + stimulus.offsets_s[-1])
+            self._scanner.expect_pulses(
+                pulse_at, pulse_at + stimulus.offsets_s[-1] + stimulus.window_s
+            )
         return emission
 
     def _train(self, action: m.Emit) -> Train:
@@ -136,6 +143,7 @@ class Trials:
     async def finish(self, action: m.Emit, emission: "asyncio.Future[list[Edge]]") -> m.Emitted:
         """Wait for the train to end, and tell the scan what of it was sent."""
         edges = await emission
+        self._aiming.end()
         self._scanner.end()  # which logs its last hold, now that nothing is urgent
         self._ledger.end_train(self._clock.now())
         sent = [edge for edge in edges if edge.outcome.sent]

@@ -14,12 +14,19 @@ from onphase._core.channels import channel_key
 from onphase._core.errors import InputError, NoRhythmError, OnphaseError, UsageError
 from onphase._core.own_code import blame, names_a_file
 from onphase.devices import Samples
-from onphase.phase._artifacts.screening import MAX_WINDOW_S, MIN_CLEAN_S, Eeg, Montage
+from onphase.phase._artifacts.screening import (
+    MAX_WINDOW_S,
+    MIN_CLEAN_S,
+    Eeg,
+    Montage,
+    training_data,
+)
 from onphase.phase._calibrating.model import Trainer
 from onphase.phase._calibrating.rest import Rest
 from onphase.phase._signal.front_end import Decimator, Ranges
 from onphase.phase._signal.reference import SLOW_BELOW_HZ
 from onphase.phase._targeting import Targeting, load_estimator
+from onphase.phase._tracking.after_pulse import AfterPulse
 from onphase.phase._tracking.gate import Gate
 from onphase.phase._tracking.tracker import Tracker
 
@@ -276,6 +283,24 @@ class Calibration:
         _require_same("target", *({channel_key(n): v for n, v in w.items()} for w in weights))
         front_end = _front_end(targeting, channels, sfreq, range_uv)
         return Tracker(targeting, self._trainer, self._model, self._rest.eeg, front_end)
+
+    def after_pulse(self, blank_s: float, range_uv: Ranges = None) -> AfterPulse:
+        """Fit the forecaster for the later pulses of a train.
+
+        Args:
+            blank_s: How long after each pulse the EEG is left out.
+            range_uv: As for `tracker`.
+        """
+        rest = self._rest
+        montage = rest.montage
+        ranges = np.broadcast_to(np.array(range_uv, dtype=object), len(montage.channels))
+        own = [ranges[at] for at in montage.sources]
+        front_end = _front_end(self._targeting, list(montage.weights), self._sfreq, own)
+        data = training_data(
+            rest.eeg, montage, rest.norms, rest.screening, rest.band_hz, self.iaf_hz
+        )
+        target = montage.target(self._eeg)
+        return AfterPulse(data, target, montage, front_end, blank_s, self._trainer.horizon_s)
 
     def save(self, path: str | Path) -> None:
         """Write the resting EEG after the front end, and the settings.

@@ -34,7 +34,7 @@ def score_session(session: Session, *, catch_trials: bool = False) -> Score | st
     """
     aimed = aimed_pulses(session.events)
     signal = TargetSignal(session)
-    dry = _score_dry(session, signal, [event for event in aimed if event.trial_type == "dry"])
+    dry = score_dry(session, signal, [event for event in aimed if event.trial_type == "dry"])
     real = [event for event in aimed if event.trial_type != "dry"]
     caught_blocks = {event.block for event in dry.events} if catch_trials else set()
     uncaught = [event for event in real if event.block not in caught_blocks]
@@ -71,7 +71,7 @@ def _joined(dry: Score, real: Score) -> Score:
     )
 
 
-def _score_dry(session: Session, signal: TargetSignal, dry: Sequence[Event]) -> Score:
+def score_dry(session: Session, signal: TargetSignal, dry: Sequence[Event]) -> Score:
     """The reference phase at each trigger around which the recording is whole."""
     reach_s = reference_reach_s(session.band_hz)
     ends = [(-np.inf, 0.0), (session.recording.duration_s, np.inf)]

@@ -12,6 +12,7 @@ from onphase.qa._scoring.session import aimed_pulses, session_of
 from onphase.recording import TRUTH_FILE, Event, Run, read_table
 
 _TRUTH_MATCH_S = 0.25
+_LATER_MATCH_S = 0.08
 
 
 @dataclass(frozen=True)
@@ -84,19 +85,20 @@ def true_pulses(run: Run, events: Sequence[Event]) -> list[TruePulse | None]:
         TruePulse(row.number("host_time_s") or 0.0, row.number("reference_phase_deg"))
         for row in rows
     ]
-    # Later pulses of a train have no reference phase, and must not be taken for its first.
+    # Pulses that come soon after another have no reference phase.
     truths = [truth for truth in truths if truth.reference_phase_deg is not None]
     times = np.array([truth.host_time_s for truth in truths])
     found: list[TruePulse | None] = []
     for event in events:
-        near = np.flatnonzero(np.abs(times - (event.host_time_s or 0.0)) < _TRUTH_MATCH_S)
-        found.append(truths[near[0]] if len(near) else None)
+        apart_s = np.abs(times - (event.host_time_s or 0.0))
+        most_s = _TRUTH_MATCH_S if event.pulse == 1 else _LATER_MATCH_S
+        found.append(truths[apart_s.argmin()] if np.any(apart_s < most_s) else None)
     return found
 
 
-def score_from_truth(run: Run) -> Score | None:
-    """The aimed pulses that a truth file knows."""
-    aimed = aimed_pulses(run.events)
+def score_from_truth(run: Run, events: Sequence[Event] | None = None) -> Score | None:
+    """Those of these events, by default the aimed first pulses, that a truth file knows."""
+    aimed = aimed_pulses(run.events) if events is None else events
     known = [(e, truth) for e, truth in zip(aimed, true_pulses(run, aimed), strict=True) if truth]
     if not known:
         return None
