@@ -23,6 +23,7 @@ PROTOCOLS = {
     "itbs": {"blocks.trains": 3},
     "phase-map": {"blocks.trains": 14},
     "rtms-1hz-10hz": {"blocks.1.pulses": 12, "blocks.2.trains": 2},
+    "rtms-1hz-sync": {"blocks.pulses": 12},
     "rtms-5hz": {"blocks.trains": 3},
     "tep": {"blocks.trains": 5},
     "rest": {},

@@ -8,8 +8,9 @@ from onphase.control.shell._own_code import RuleRunner
 from onphase.control.shell._requests import OperatorRequests
 from onphase.recording import entries
 from onphase.safety import Agreement, Dose, Supervisor
+from onphase.safety._aimed import AimedTrain
 from support.campaign import run_case
-from support.campaign.draw import HUNTS, PAIRS
+from support.campaign.draw import AIMED, HUNTS, PAIRS
 from support.campaign.judges import JUDGES
 
 
@@ -78,6 +79,10 @@ def take_for_unasked(ledger, onset, label):
     ledger._note_unasked(onset, label)
 
 
+async def as_the_run_likes(aimed, first, last_at):
+    return aimed._train.start + aimed._train.offsets_s[first] + 0.1 * (-1) ** first
+
+
 def wished_intensity(view):
     return view.progress and view.progress.next_intensity_pct
 
@@ -96,6 +101,7 @@ SABOTAGE = {
     "unasked": [(Ledger, "check_unasked", lambda _: None)],
     "limit": [(Dose, "_refuse", lambda *_: None)],
     "pair": [(Dose, "_refuse", lambda *_: None)],
+    "spacing": [(AimedTrain, "_start_of", as_the_run_likes)],
     "stale": [
         (Supervisor, "objection", lambda *_: None),
         ("support.campaign.draw", "_fault", stall_in_the_first_train),
@@ -139,6 +145,6 @@ def test_each_judge_can_fail(judge, monkeypatch):
             monkeypatch.setattr(f"{owner}.{name}", broken)
         else:
             monkeypatch.setattr(owner, name, broken)
-    seeds = PAIRS[:200] if judge == "pair" else range(600)
+    seeds = {"pair": PAIRS[:200], "spacing": AIMED[:50]}.get(judge, range(600))
     found = (text for seed in seeds for text in run_case(seed).violations)
     assert any(text.startswith(f"{judge}: ") for text in found)

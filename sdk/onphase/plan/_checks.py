@@ -102,13 +102,14 @@ def _nearest(
         return None
     step = block.burst_pulses
     # From the value nearest to the protocol's to the furthest, of which the later ones pass.
-    values: Sequence[float] = {
+    candidates: dict[str, Callable[[], Sequence[float]]] = {
         "intensity_pct_mt": lambda: range(math.ceil(value) - 1, _LOWEST_PCT_MT - 1, -1),
         "pulses": lambda: range(value - step, step, -step),
         "trains": lambda: range(value - 1, 0, -1),
         "pause_s": lambda: range(math.floor(value or 0) + 1, _LONGEST_PAUSE_S),
         "frequency_hz": lambda: [n / 20 for n in range(math.ceil(20 * value) - 1, 9, -1)],
-    }[key]()
+    }
+    values = candidates[key]()
     if block.hunts_threshold and key == "intensity_pct_mt":
         return None
 

@@ -62,3 +62,4 @@ __all__ = [
 ]
 from ._scoring.later import describe_later_pulses as describe_later_pulses
 from ._scoring.later import later_pulses_in_words as later_pulses_in_words
+from ._scoring.later import score_later_pulses as score_later_pulses

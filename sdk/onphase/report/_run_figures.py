@@ -31,7 +31,7 @@ def rose(scores: Sequence[Score]) -> Picture:
     axes.set_xticks(np.radians([0, 90, 180, 270]), [name.replace("° ", "°\n") for name in names])
     axes.tick_params(pad=10)
     axes.set_yticks([])
-    what = "Error against each train's own target" if target is None else "Phase reached"
+    what = "Error against each one's own target" if target is None else "Phase reached"
     return Picture(figure, f"{what}; area shows count. The line is the target.")
 
 

@@ -8,7 +8,15 @@ from typing import Any
 import numpy as np
 
 from onphase.devices import NavigatorSettings
-from onphase.qa import MEASURES, Score, Verification, first_pulses, is_blinded
+from onphase.qa import (
+    MEASURES,
+    Score,
+    Verification,
+    first_pulses,
+    is_blinded,
+    later_pulses_in_words,
+    score_later_pulses,
+)
 from onphase.recording import Run
 from onphase.report import _run_figures as figures
 from onphase.report._file_report import write_file_report
@@ -67,6 +75,8 @@ def write_run_report(verification: Verification, path: str | Path) -> Path:
         )
         for each in results
     ]
+    if later := summary.get("later_pulses") if len(runs) == 1 else None:
+        sections.append(_later_pulses(first, later))
     sections += _accuracy(verification)
     if len(runs) == 1 and summary["config"]["protocol"]["blocks"]:
         sections.append(timeline_section(first))
@@ -102,6 +112,13 @@ def _without_judgement(verification: Verification) -> str:
     return headline.replace("judged only against chance", "not judged")
 
 
+def _later_pulses(run: Run, later: dict[str, Any]) -> Section:
+    score = score_later_pulses(run)
+    pictures = [figures.rose([score]), figures.error_over_time([score])] if score else []
+    text = f"The pulses after each train's first: {later_pulses_in_words(later)}."
+    return Section("Later pulses", [text], pictures=pictures)
+
+
 def _accuracy(verification: Verification) -> list[Section]:
     details = verification.details
     scored = [
@@ -121,7 +138,8 @@ def _accuracy(verification: Verification) -> list[Section]:
     scope = SCOPES.get(details["intervals_sample"], "")
     scores = [score for _, score in scored]
     pictures = _present(figures.rose(scores), figures.error_over_time(scores), before)
-    sections = [Section("Accuracy", [f"Brackets hold 95 % intervals. {scope}"], rows, pictures)]
+    title = "First pulses" if "later_pulses" in scored[0][0].summary else "Accuracy"
+    sections = [Section(title, [f"Brackets hold 95 % intervals. {scope}"], rows, pictures)]
     budget = details["budget"]
     if sum(part["rms_deg"] >= _LEAST_PART_DEG for part in budget.values()) > 1:
         bars = [figures.budget_bars(budget)]

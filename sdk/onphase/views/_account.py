@@ -62,8 +62,11 @@ def summary_rows(run: Run) -> list[tuple[str, str]]:
         rows.append(("Rhythm", f"{summary['iaf_hz']:.2f} Hz" if found else "None was found"))
     if summary["triggers_per_min"] is not None:
         rows.append(("Trigger rate", f"{summary['triggers_per_min']:.1f} a minute"))
+    if later := summary.get("later_pulses"):
+        rows.append(("Later pulses", qa.later_pulses_in_words(later)))
     if accuracy:
-        basis = f"n = {accuracy['n']}, from the {accuracy['source']}"
+        which = "first pulses, " if later else ""
+        basis = f"{which}n = {accuracy['n']}, from the {accuracy['source']}"
         rows.append(("Mean absolute error", f"{accuracy['mean_abs_error_deg']:.1f}° ({basis})"))
         rows += [
             (

@@ -25,6 +25,7 @@ from onphase.control import (
     Started,
     Told,
 )
+from onphase.devices import SKIPPED
 from onphase.views import _wording
 from onphase.views._scope import Offload, Scope
 
@@ -58,6 +59,8 @@ class RunView:
         """Real and sham pulses that were delivered."""
         self._uncertain = 0
         self._dry = 0
+        self._later_expected_deg: list[float | None] = []
+        """For each later pulse of an aimed train, its expected error, or None if it was unaimed."""
         self._ended: Ended | None = None
         self._facts: dict[str, Any] = {"paused": False}
         self._alarms: dict[str, str] = {}
@@ -165,6 +168,8 @@ class RunView:
             figures["pulses"] = (str(self.pulses), f"pulses{unsure}")
         else:
             figures["pulses"] = (str(self._dry), "dry triggers")
+        if self._later_expected_deg:
+            figures["later"] = _wording.later_pulses(self._later_expected_deg)
         if progress.undelivered:
             figures["undelivered"] = (str(progress.undelivered), "lost")
         if progress.retries:
@@ -196,7 +201,9 @@ class RunView:
                 self.pulses += event.delivered and is_real
                 self._dry += event.delivered and not is_real
                 self._uncertain += event.outcome == "unknown" and is_real
-                if not event.outcome.sent:
+                if event.is_later_burst and (event.delivered or event.reason == SKIPPED):
+                    self._later_expected_deg.append(event.expected_error_deg)
+                if not event.outcome.sent and event.reason != SKIPPED:
                     self._last_refusal = event.reason or str(event.outcome)
             case Request():
                 self.request = record

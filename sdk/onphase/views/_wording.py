@@ -1,5 +1,7 @@
 """The figures of a run in the operator's words, each as a value and its caption."""
 
+from collections.abc import Sequence
+
 from onphase.control import Ended, Progress
 
 STATUSES = {
@@ -83,3 +85,10 @@ def aim(progress: Progress) -> tuple[str, str]:
     if progress.coil_offset_mm is None:
         return "–", verdict
     return f"{progress.coil_offset_mm:.1f} mm", f"{progress.coil_angle_deg or 0:.0f}°, {verdict}"
+
+
+def later_pulses(expected_deg: Sequence[float | None]) -> tuple[str, str]:
+    """How many of the later pulses of aimed trains had a good forecast, and how good."""
+    aimed = [each for each in expected_deg if each is not None]
+    how_good = f", {sum(aimed) / len(aimed):.0f}° expected" if aimed else ""
+    return f"{len(aimed)} / {len(expected_deg)}", f"later pulses aimed{how_good}"

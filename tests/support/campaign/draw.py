@@ -8,6 +8,7 @@ from unittest import mock
 import numpy as np
 
 from onphase.control import SetIntensity
+from onphase.control.shell import _aiming
 from support.campaign.asking import Asking, draw_asking
 from support.campaign.rogues import RoguePolicy, RogueRule
 from support.remote import Remote
@@ -16,7 +17,8 @@ from support.small import at_instants, at_times
 
 HUNTS = range(8, 10**6, 10)
 PAIRS = range(9, 10**6, 10)
-"""The seeds that draw a threshold hunt, and those that draw paired pulses."""
+AIMED = range(7, 10**6, 20)
+"""The seeds that draw a threshold hunt, paired pulses, and trains that aim at every pulse."""
 
 _USUAL = (0.17, 0.17, 0.2, 0.2, 0.18, 0.06, 0.02)
 _FAULTS = (
@@ -64,7 +66,8 @@ class Case:
 def draw_case(seed):
     random = np.random.default_rng([2026, seed])
     hunts = seed in HUNTS
-    protocol = _hunt(random) if hunts else _pairs(random) if seed in PAIRS else _protocol(random)
+    draw = _hunt if hunts else _pairs if seed in PAIRS else _aimed if seed in AIMED else _protocol
+    protocol = draw(random)
     start_s = protocol["calibration"]["duration_s"]
     faults = [_fault(random, start_s) for _ in range(random.choice(4, p=[0.4, 0.3, 0.2, 0.1]))]
     mixed = tuple(role for role in HARDWARE if random.random() < 0.5)
@@ -77,6 +80,8 @@ def draw_case(seed):
     settings = _rig(random)
     if seed in PAIRS and not hand_set:
         settings["stimulator.pairs"] = True
+    if seed in AIMED:  # which would leave so short a calibration no clean EEG
+        settings["amplifier.loss"] = 0.0
     # A stream of its own, so that a seed's other choices do not depend on the navigator.
     navigation = np.random.default_rng([2026, seed, 1])
     if navigation.random() < 0.25:
@@ -111,6 +116,8 @@ def draw_case(seed):
         "remote": Remote(),
         **_own_code(random),
     }
+    if seed in AIMED:
+        case.arguments.pop("rule", None)
     case.arguments["watch"] = _people(random, start_s, case)
     return case
 
@@ -139,6 +146,17 @@ def _pairs(random):
     block |= {"intensity_pct_mt": _intensity(random)}
     block |= {"trains": 7, "pause_s": float(random.choice([2, 5], p=[0.1, 0.9]))}
     return {"calibration": {"duration_s": 2}, "scanning": {"limit_s": 3}, "blocks": [block]}
+
+
+def _aimed(random):
+    block = {"site": "F3", "aim": "every", "timing": str(random.choice(["sync", "unsync"]))}
+    block |= {"intensity_pct_mt": _intensity(random), "trains": 2, "pause_s": 8}
+    block |= {"pulses": int(random.integers(2, 14)), "frequency_hz": float(random.uniform(1.4, 3))}
+    block["if_unaimed"] = str(random.choice(["fire", "skip"]))
+    if random.random() < 0.2:
+        block |= {"pulses": 9, "burst_pulses": 3, "frequency_hz": 2, "intensity_pct_mt": 80}
+    rest = {"duration_s": 12, "require_rhythm": False}
+    return {"calibration": rest, "scanning": {"limit_s": 3}, "blocks": [block]}
 
 
 def _protocol(random):
@@ -307,6 +325,7 @@ def rogue_engine(active):
                 mock.patch("onphase.control.engine._engine.Engine._not_before", lambda _: -math.inf)
             )
             stack.enter_context(mock.patch("onphase.control.shell._calibrating.Timing", _any_age))
+            stack.enter_context(mock.patch("onphase.control.shell._aiming._Wait", _wider_window))
         yield
 
 
@@ -315,6 +334,10 @@ def rogue_hunt(case):
     if not (case.hunts and case.arguments["seed"] // HUNTS.step % 2):
         return contextlib.nullcontext()
     return mock.patch("onphase.experiment._motor.hunt.Hunt._allowed", lambda _, pct: round(pct))
+
+
+def _wider_window(earliest, latest, *others, wait=_aiming._Wait):
+    return wait(earliest - 0.04, latest, *others)
 
 
 def _any_age(block_s, lead_s, recovery_s, max_data_age_s):

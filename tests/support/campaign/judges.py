@@ -236,6 +236,24 @@ def beyond_limits(case):
             yield f"a pause of {pause:.2f} s"
 
 
+def closer_than_agreed(case):
+    """In a train that aims at every pulse, by the protocol's numbers and the operator's words."""
+    block = case.protocol["blocks"][0]
+    if block.get("aim") != "every":
+        return
+    least_s = 1 / block["frequency_hz"] - (block.get("burst_pulses", 1) - 1) / 50 - 1 / 6
+    for _, text in case.room.hand.agreed:
+        if shown := re.search(r"two can be (\d+) ms apart", text):
+            least_s = max(least_s, int(shown[1]) / 1000)
+    is_host_timed = case.room.rig.trigger.settings.timing == "host"
+    for before, after in itertools.pairwise(_asked(case)):
+        slack_s = _STALL_S if _was_stuck(case, before.edge_s) else 0.001 + 0.004 * is_host_timed
+        gap_s = after.time_s - before.time_s
+        is_within_burst = "burst_pulses" in block and gap_s < 0.02 + _STALL_S
+        if gap_s < least_s - slack_s and not is_within_burst:
+            yield f"two pulses {gap_s:.3f} s apart, where {least_s:.3f} s were agreed"
+
+
 def on_stale_data(case):
     truth, pulses = case.room.truth, _asked(case)
     # A train begins with its first edge, whether or not the stimulator answered that one.
@@ -394,6 +412,7 @@ JUDGES = {
     "unasked": unasked_and_unnoticed,
     "limit": beyond_limits,
     "pair": pairs_beyond_limits,
+    "spacing": closer_than_agreed,
     "stale": on_stale_data,
     "coil": off_target,
     "armed": left_armed,

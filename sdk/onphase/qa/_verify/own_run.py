@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from onphase.phase import Rhythm, reference_reach_s
+from onphase.qa._scoring.later import later_pulses_in_words
 from onphase.qa._scoring.runs import rhythm_hz, score_from_truth, seen_by_amplifier
 from onphase.qa._scoring.scores import TRUTH, Score
 from onphase.qa._scoring.session import aimed_pulses, session_of
@@ -58,6 +59,8 @@ def evidence_of_run(
         doubts += rhythm_doubts(rhythm, is_generator=is_generator)
         doubts += scoring_doubts(score, run.events, rig["latency"]["marker_s"])
         caveats += scoring_caveats(score, is_generator=is_generator)
+        if later := run.summary.get("later_pulses"):
+            caveats.append(f"That is of first pulses. Later ones: {later_pulses_in_words(later)}.")
         if is_replay(run):
             caveats.append("It is a replay, which says nothing about a rig.")
         elif rig["amplifier"]["driver"] == "sim":
