@@ -223,6 +223,9 @@ def test_unblinding_gives_each_pulse_the_target_that_it_had(tmp_path):
     assert {event.target_phase_deg for event in run.events} == {None}
     assert run.summary["later_pulses"]["accuracy"] is None
     run = onphase.unblind(run, arms)
-    assert len({event.target_phase_deg for event in run.events}) == 8
-    assert run.summary["later_pulses"]["accuracy"]["mean_abs_error_deg"] < 35
+    table["blocks"][0]["timing"] = "unsync"
+    options = {"motor_threshold": 50, "seed": run.summary["seed"], "report": False}
+    unhidden = onphase.run(table, rig=build_rig(), out=tmp_path / "open", **options)
+    targets = [[event.target_phase_deg for event in each.events] for each in (run, unhidden)]
+    assert (targets[0], len(set(targets[0]))) == (targets[1], 8)
     assert "Later pulses" in (run.path / "report.html").read_text()

@@ -72,7 +72,8 @@ def test_only_the_interpolated_set_admits_all_of_fallers_protocol(iaf_hz):
             check_plan(plan, CAUTIOUS, stimulator())
 
 
-@pytest.mark.parametrize("name", protocol_names())
+# Its pulses can come faster than 1 Hz, and test_aimed_trains.py has that refusal.
+@pytest.mark.parametrize("name", sorted(set(protocol_names()) - {"rtms-1hz-sync"}))
 def test_no_built_in_protocol_is_refused_before_calibration(name):
     plan = onphase.prepare(name, rig="sim-motor", settings={"rig.limits": "cautious"})
     assert plan.limits.name == "cautious"

@@ -3,7 +3,7 @@
 import numpy as np
 
 from onphase._core.settings import merge_tables
-from onphase.devices import Rig, load_rig
+from onphase.devices import Rig, ScriptedOperator, load_rig
 from onphase_sim import synthesize
 
 IDEAL = {"noise_uv": 0, "resolution_uv": 0, "reference": "none", "recovery_s": 0}
@@ -50,7 +50,7 @@ def locking(degrees):
 
 def on_rig(scenario, settings=None, name="sim", **options):
     """Run `scenario(rig)` on an open rig, and return the rig and the result."""
-    rig = Rig.build(load_rig(name, settings), **options)
+    rig = Rig.build(load_rig(name, settings), **{"operator": ScriptedOperator(), **options})
 
     async def main():
         async with rig:

@@ -11,7 +11,7 @@ from scipy import stats
 from onphase.devices import DeviceUnavailableError, OnphaseError, StreamEndedError, UsageError
 from onphase.phase._signal.reference import phase_at, reference_analytic
 from onphase.recording import open_recording
-from onphase_sim import synthesize
+from onphase_sim import Pulse, synthesize
 from onphase_sim._hardware.delay import Delay
 from onphase_sim._hardware.settings import AmplifierSettings
 from onphase_sim._world import World
@@ -64,8 +64,9 @@ def test_samples_do_not_depend_on_how_they_are_read(amplifier, step_s, pulses_s)
 
 
 def test_the_stream_is_the_offline_synthesis_whatever_the_link():
-    offline = synthesize(3, [1.0, 1.1], amplifier={"channels": 19}).samples
     world, model = start(channels=19, latency_s=0.04, jitter_s=0.01, block_s=0.02)
+    pulses = [Pulse(at, 60, motor_threshold_pct=world.threshold_pct) for at in (1.0, 1.1)]
+    offline = synthesize(3, pulses, amplifier={"channels": 19}).samples
     world.discharge(1.0, 60)
     world.discharge(1.1, 60)
     samples = model.pull(3.0).samples

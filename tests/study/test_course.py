@@ -87,9 +87,11 @@ def test_an_interrupted_session_is_finished_with_only_what_is_left(tmp_path):
     assert (person_status(study)["sessions"], person_status(study)["next"]) == (1, None)
     with pytest.raises(SafetyError, match="has had all 1 sessions"):
         give(study)
-    (session,) = load_sessions(study.path)
-    assert (session.person, session.day, session.source) == ("P01", 1, runs[-1].path)
-    assert "7 of 14 trains" in session.recording().notes[-1]
+    parts = load_sessions(study.path)
+    assert [(each.person, each.day, each.source) for each in parts] == [
+        ("P01", 1, run.path) for run in runs
+    ]
+    assert "given in 3 runs" in parts[0].recording().notes[-1]
 
 
 def test_sessions_that_are_given_up_and_days_without_one_are_counted(tmp_path):

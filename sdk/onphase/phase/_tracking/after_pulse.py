@@ -123,11 +123,11 @@ class AfterPulse:
         self._count = 0
 
     def push(self, samples: Samples) -> None:
-        """Take the next samples, `(samples, channels)`."""
+        """Take the next `samples`, in microvolts and shaped (samples, channels)."""
         self._front_end.push(samples.take(self._sources, axis=1))
 
     def estimate(self, horizon_s: float) -> Estimate | Hold:
-        """The rhythm this long after the newest sample, or why there is no forecast."""
+        """The rhythm `horizon_s` after the newest sample, or why there is no forecast."""
         new = self._front_end.take().dot(self._weights)
         self._count += len(new)
         self._fresh = fresh = np.concatenate([self._fresh, new])[-self._size :]

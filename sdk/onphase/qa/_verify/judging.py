@@ -64,7 +64,8 @@ class Verification:
         parts = [each.sentence for each in worst]
         if all(each.name != MEASURES["mean_abs_error_deg"].title for each in worst):
             parts.append(f"Mean absolute error {accuracy['mean_abs_error_deg']:.1f}°.")
-        parts.append(f"{accuracy['n']} triggers were scored, from the {accuracy['source']}.")
+        count = "1 trigger was" if accuracy["n"] == 1 else f"{accuracy['n']} triggers were"
+        parts.append(f"{count} scored, from the {accuracy['source']}.")
         parts += scoring_notes(self.details["scoring"])
         parts += self.details["caveats"]
         if not self.details["spec"]:
