@@ -41,6 +41,8 @@ PROTOCOLS = {
 }
 MOTOR = {"mu-phase", "mu-plasticity", "mu-triplets"}
 MOTOR |= {"paired-pulse", "phase-search", "recruitment", "threshold"}
+# The simulated EEG has single precision, and processors round its sums differently.
+ROUNDING = {"expected_error_deg": 1e-4, "amplitude_uv": 1e-4}
 
 
 def events_file(name, folder):
@@ -73,7 +75,9 @@ def test_a_seeded_protocol_gives_the_stored_events(name, tmp_path):
     stored, made = rows_of(GOLDEN / f"{name}.tsv"), rows_of(events_file(name, tmp_path))
     assert len(made) == len(stored)
     for expected, row in zip(stored, made, strict=True):
-        assert {column: row[column] for column in expected} == pytest.approx(expected, abs=2e-5)
+        for column, value in expected.items():
+            rounding = ROUNDING.get(column) if isinstance(value, float) else None
+            assert row[column] == pytest.approx(value, abs=2e-5, rel=rounding), column
 
 
 if __name__ == "__main__":
