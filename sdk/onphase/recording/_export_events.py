@@ -50,6 +50,7 @@ _EVENT_COLUMNS = {
 }
 _VALUE_COLUMNS = {
     "coil_offset_mm": "The target's distance from the coil's axis (up to onphase 0.2, its centre)",
+    "aimed": "For a later pulse of a train, 1 if a forecast timed it, and 0 if none was good",
     "mep_uv": "The motor evoked potential of the first muscle, from peak to peak",
     "mep_latency_s": "The time from the pulse to the onset of that potential",
     "tension_uv": "That muscle's activity before the pulse",

@@ -84,6 +84,8 @@ def _block(run: Run, number: int, begun: Mapping[str, int]) -> str:
         parts.append(f"aimed at {asked['target_phase_deg']:g}°")
     else:
         parts.append(asked.get("rule") or asked["timing"])
+    if asked.get("aim") == "every":
+        parts.append("every pulse aimed")
     real = [event for event in events if event.trial_type != "dry"]
     if outputs := sorted({event.intensity_pct for event in real if event.intensity_pct}):
         span = f"{outputs[0]:g} to {outputs[-1]:g}" if len(outputs) > 1 else f"{outputs[0]:g}"

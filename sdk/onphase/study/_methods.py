@@ -172,6 +172,8 @@ def _describe_trials(runs: Sequence[StudyRun]) -> Iterable[str]:
         when = f"timed by the rule '{rule}'" if rule else _TIMINGS[timing]
         if timing == "sync" and not rule:
             when += f" ({_span(trial['target_phase_deg'] for trial in trials)}°, 0° being the peak)"
+        if trials[0].get("aim") == "every":
+            when += ", with each later pulse or burst aimed in the same way"
         sentence = f"{where}a session had {count} trials{share} {_describe_stimulus(own)}, {when}."
         yield sentence[0].upper() + sentence[1:]
 

@@ -147,10 +147,11 @@ class Trials:
         self._scanner.end()  # which logs its last hold, now that nothing is urgent
         self._ledger.end_train(self._clock.now())
         sent = [edge for edge in edges if edge.outcome.sent]
+        decided = edges if action.scan.trial.stimulus.window_s else edges[:1]
+        if any(edge.reason == TOO_LATE for edge in decided):
+            self._scanner.allowance.note_too_late()
         if not sent:
             self._scanner.expect_pulses(-math.inf, -math.inf)
-            if edges[0].reason == TOO_LATE:
-                self._scanner.allowance.note_too_late()
             return m.Emitted(None, edges[0].reason or "they were cancelled")
         first_at = action.decision.pulse_at
         train = self._train(action)
