@@ -24,7 +24,7 @@ class BoxClock:
         self._arrivals: deque[_Point] = deque(maxlen=_EXCHANGES)
         self._unfitted = 0
         self._offset_s = self._slope = 0.0
-        self._centre_s = self._half_gap_s = self._slope_doubt = self._misfit_s = 0.0
+        self._centre_s = self._half_gap_s = self._slope_error = self._misfit_s = 0.0
 
     @property
     def drift_ppm(self) -> float:
@@ -53,7 +53,7 @@ class BoxClock:
     def uncertainty_s(self, moment: float) -> float:
         """How far off `ticks_at` may be, were all of the link's fixed delay in one direction."""
         away_s = abs(self.ticks_at(moment) / TICKS_PER_S - self._centre_s)
-        return self._half_gap_s + self._slope_doubt * away_s + 2 * max(0.0, self._misfit_s)
+        return self._half_gap_s + self._slope_error * away_s + 2 * max(0.0, self._misfit_s)
 
     def _fit(self) -> None:
         self._unfitted = 0
@@ -62,7 +62,7 @@ class BoxClock:
         low_slope = -_edge_slope(departures)
         high_slope = _edge_slope(arrivals)
         self._slope = slope = (low_slope + high_slope) / 2
-        self._slope_doubt = abs(high_slope - low_slope) / 2
+        self._slope_error = abs(high_slope - low_slope) / 2
         lows = [-bound - slope * nominal for nominal, bound in departures]
         highs = [bound - slope * nominal for nominal, bound in arrivals]
         third = len(arrivals) // 3

@@ -17,39 +17,39 @@ LINKS = {
 
 def follow(link, drift, jump_s=0.0):
     """Each error and stated uncertainty, half a second ahead, over two minutes."""
-    clock, errors, doubts = BoxClock(), [], []
+    clock, errors, bounds = BoxClock(), [], []
     ups, downs = LINKS[link](np.random.default_rng(1), 1200)
     for n, (up, down) in enumerate(zip(ups, downs, strict=True)):
         now, zero = 86_400 + n * 0.1, 86_000 + jump_s * (n > 600)
         clock.observe(round((now - zero) * (1 + drift) * 2e6), now - up, now + down)
         if n > 150:
             errors.append(zero + clock.ticks_at(now + 0.5) / 2e6 / (1 + drift) - now - 0.5)
-            doubts.append(clock.uncertainty_s(now + 0.5))
-    return clock, np.abs(errors), np.array(doubts)
+            bounds.append(clock.uncertainty_s(now + 0.5))
+    return clock, np.abs(errors), np.array(bounds)
 
 
 @pytest.mark.parametrize("drift", [-0.005, 0.0, 0.005])
 @pytest.mark.parametrize("link", ["exponential", "usb frames", "stalls"])
 def test_offset_and_drift_are_found(link, drift):
-    clock, errors, doubts = follow(link, drift)
+    clock, errors, bounds = follow(link, drift)
     assert errors.max() < 100e-6
     assert clock.drift_ppm == pytest.approx(drift * 1e6, abs=10)
-    assert (errors < doubts).all() and doubts.max() < 500e-6
+    assert (errors < bounds).all() and bounds.max() < 500e-6
     assert clock.ticks_at(clock.time_of(123_456_789)) == 123_456_789
 
 
 @pytest.mark.parametrize("link", ["lopsided", "ftdi timer"])
 def test_the_uncertainty_covers_a_link_that_is_slower_one_way(link):
-    _, errors, doubts = follow(link, 0.005)
-    assert np.mean(errors < doubts) >= 0.99
-    assert np.median(doubts) < 0.0013
+    _, errors, bounds = follow(link, 0.005)
+    assert np.mean(errors < bounds) >= 0.99
+    assert np.median(bounds) < 0.0013
 
 
 @pytest.mark.parametrize("jump_s", [-0.05, 0.05])
 def test_a_jump_of_the_hosts_clock_is_never_passed_off_as_certain(jump_s):
-    _, errors, doubts = follow("exponential", 0.0, jump_s)
+    _, errors, bounds = follow("exponential", 0.0, jump_s)
     assert errors.max() > 0.01 and errors[-300:].max() < 100e-6
-    assert (doubts[errors > 0.003] > 0.003).all()
+    assert (bounds[errors > 0.003] > 0.003).all()
 
 
 def test_unwrapping_takes_the_nearest():

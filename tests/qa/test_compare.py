@@ -27,7 +27,7 @@ def side(errors, rate=28.0, folder="data", **fields):
             error_deg=error,
             rate_per_min=rate + n / 10,
             triggers=50,
-            **{"doubts": () if error else ("No alpha.",), **fields},
+            **{"warnings": () if error else ("No alpha.",), **fields},
         )
         for n, error in enumerate(errors)
     ]

@@ -45,7 +45,7 @@ def verify(runs, spec=GENEROUS):
     return onphase.verify(runs, spec, surrogate=False)
 
 
-def doubt(runs, spec=GENEROUS):
+def why_inconclusive(runs, spec=GENEROUS):
     """The headline of a verification, which must be inconclusive."""
     result = verify(runs, spec)
     assert result.verdict == "inconclusive"
@@ -56,7 +56,7 @@ def test_without_its_truth_a_good_rig_passes_only_as_recorded(good, run):
     assert verify(good).verdict == "pass"
     assert "It is simulated." in verify(good).headline
     bare = run(truth=False)
-    assert "polarity and filter delay: never measured" in doubt(bare)
+    assert "polarity and filter delay: never measured" in why_inconclusive(bare)
     narrow = onphase.verify(bare, GENEROUS, surrogate=False, as_recorded=True)
     assert narrow.verdict == "pass"
     assert "only the phase of the signal as recorded" in narrow.headline
@@ -71,7 +71,7 @@ def test_without_its_truth_a_good_rig_passes_only_as_recorded(good, run):
     ],
 )
 def test_a_truth_that_disagrees_is_no_pass(run, hidden):
-    assert "The truth disagrees" in doubt(run(hidden))
+    assert "The truth disagrees" in why_inconclusive(run(hidden))
 
 
 @pytest.mark.parametrize(
@@ -86,16 +86,16 @@ def test_a_truth_that_disagrees_is_no_pass(run, hidden):
 )
 @pytest.mark.slow
 def test_what_was_never_measured_is_no_pass(run, hidden, why):
-    assert why in doubt(run(hidden, truth=False))
+    assert why in why_inconclusive(run(hidden, truth=False))
 
 
 def test_an_aborted_run_is_no_pass(run):
-    assert "The run: aborted" in doubt(run(faults=[{"kind": "unplug", "at_s": 70}]))
+    assert "The run: aborted" in why_inconclusive(run(faults=[{"kind": "unplug", "at_s": 70}]))
 
 
 def test_a_run_without_a_rhythm_is_no_pass(run):
     flat = run({"simulation.person.alpha_strength": 0, "calibration.require_rhythm": False})
-    assert "no more than noise would give" in doubt(flat, {"max_error_deg": 80})
+    assert "no more than noise would give" in why_inconclusive(flat, {"max_error_deg": 80})
 
 
 def test_many_pulses_not_delivered_are_no_pass(run):
@@ -104,14 +104,14 @@ def test_many_pulses_not_delivered_are_no_pass(run):
         "trigger.wake_s": {"distribution": "exponential", "mean_s": 0.003},
     }
     patchy = run(slow, kind="pulse", trains=6, pulses=20, pause_s=5)
-    assert "Pulses not delivered" in doubt(patchy, {"max_spacing_error_s": 0.01})
+    assert "Pulses not delivered" in why_inconclusive(patchy, {"max_spacing_error_s": 0.01})
 
 
 @pytest.mark.slow
 def test_one_run_three_times_is_one_run(good, run, tmp_path):
     copy = shutil.copytree(good.path, tmp_path / "copy")
     others = [copy, run(trains=20)]
-    assert "Distinct runs: 1 of 3" in doubt([good, *others])
+    assert "Distinct runs: 1 of 3" in why_inconclusive([good, *others])
     assert verify([good, *others]).details["intervals"] == verify(good).details["intervals"]
     assert verify([good, run(seed=1), run(seed=2)]).verdict == "pass"
 
@@ -164,7 +164,7 @@ def test_a_fault_moves_only_the_triggers_near_it_and_those_are_flagged(good, tmp
 
 def test_runs_of_two_estimators_are_pooled_only_if_asked(good, run):
     both = [good, run({"targeting.estimator": "echt"}, seed=1)]
-    assert "targeting.estimator = echt, not learned" in doubt(both)
+    assert "targeting.estimator = echt, not learned" in why_inconclusive(both)
     assert onphase.verify(both, GENEROUS, surrogate=False, pool=True).details["accuracy"]["n"] == 60
 
 

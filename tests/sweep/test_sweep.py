@@ -14,7 +14,7 @@ import onphase
 from onphase_sim import sweep
 from onphase_sim._sweep.cases import _unpack, make_cases
 from onphase_sim._sweep.engine import run_cases
-from onphase_sim._sweep.study import Study, example_names, load_study
+from onphase_sim._sweep.study import Study, load_study
 from support import lab_files
 from support.promised import keeps_promise
 from support.small import protocol, rig_table
@@ -93,7 +93,7 @@ def test_a_spec_that_is_met_nowhere_is_no_success_and_a_row_can_be_repeated(cli,
     assert ElementTree.parse("out.xml").find("testsuite").get("failures") == "1"
     assert all(level["Mean absolute error"].endswith("°") for level in result.json["levels"])
     row = result.json["rows"][-1]
-    assert "The truth disagrees" in row["doubts"]
+    assert "The truth disagrees" in row["warnings"]
     by_columns = ["protocol.toml", "--rig", "rig.toml", "--set", "amplifier.inverted=true"]
     by_columns += ["--set", f"simulation.person.id={row['person']}", "--seed", row["seed"]]
     for words in (by_columns, shlex.split(row["command"].replace("\\", "/"))[2:]):
@@ -152,7 +152,7 @@ def test_a_random_sample_covers_its_range_and_sets_linked_keys(tmp_path):
     assert str(tmp_path) not in str(cases)
 
 
-@pytest.mark.parametrize("name", example_names())
+@pytest.mark.parametrize("name", ["estimators", "jitter", "latency"])
 def test_the_examples_are_valid(name):
     study, file = load_study(name)
     assert len(make_cases(study, file.parent, study.points())[1]) == study.size > 20

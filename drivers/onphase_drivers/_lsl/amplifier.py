@@ -148,8 +148,8 @@ class LslAmplifier(ThreadedAmplifier):
                 "whole chunks off. Use its marker channel instead of 'markers'."
             )
         for marker, is_exact in placed:
-            doubt = 0.0 if is_exact else self._grid.spread_s * self.info.sfreq
-            if not self._pairing.is_repeat("stream", marker, doubt):
+            spread = 0.0 if is_exact else self._grid.spread_s * self.info.sfreq
+            if not self._pairing.is_repeat("stream", marker, spread):
                 self._post_marker(marker.index, marker.label)
 
     def _mark_codes(self, first: int, values: Rows) -> None:

@@ -118,13 +118,13 @@ class EdgePairing:
     def __init__(self) -> None:
         self._unpaired: deque[tuple[str, Marker, float]] = deque(maxlen=256)
 
-    def is_repeat(self, source: str, marker: Marker, doubt: float = 0.0) -> bool:
-        """Whether the other source has reported this edge. `doubt` is in samples."""
+    def is_repeat(self, source: str, marker: Marker, spread: float = 0.0) -> bool:
+        """Whether the other source has reported this edge. `spread` is in samples."""
         for entry in self._unpaired:
-            other_source, other, other_doubt = entry
-            near = abs(other.index - marker.index) <= 1 + doubt + other_doubt
+            other_source, other, other_spread = entry
+            near = abs(other.index - marker.index) <= 1 + spread + other_spread
             if other_source != source and other.label == marker.label and near:
                 self._unpaired.remove(entry)
                 return True
-        self._unpaired.append((source, marker, doubt))
+        self._unpaired.append((source, marker, spread))
         return False

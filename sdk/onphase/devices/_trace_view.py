@@ -53,7 +53,7 @@ def _row(line: Line, wire_format: WireFormat, began: float, *, altered: bool) ->
     marked = altered or record.kind in ("error", "raised", "failed")
     marked |= any(isinstance(part, Undecoded) for part in parts)
     texts = [f"UNDECODED: {part}" if isinstance(part, Undecoded) else part for part in parts]
-    text = "; ".join(["CHANGED SINCE IT WAS WRITTEN"] * altered + texts)
+    text = "; ".join(["CHANGED SINCE IT WAS WRITTEN", *texts] if altered else texts)
     return Row(line.number, record.at - began, line.role, record.kind, record.data, text, marked)
 
 

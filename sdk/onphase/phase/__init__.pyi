@@ -1,6 +1,6 @@
 from ._artifacts.hindsight import Hindsight as Hindsight
 from ._calibrating.calibration import Calibration, Calibrator
-from ._calibrating.rest import Rest as Rest
+from ._calibrating.rest import RestSurvey as RestSurvey
 from ._calibrating.rhythm import Rhythm, find_rhythm
 from ._estimator import Estimator, Forecast, FrontEnd, TrainingData
 from ._signal.reference import ALPHA_BAND_HZ as ALPHA_BAND_HZ

@@ -38,11 +38,6 @@ def system_of(settings: Mapping[str, Any]) -> dict[str, Any]:
     } | {"rule": ", ".join(sorted(rules)) or None}
 
 
-def is_of_rig(key: str) -> bool:
-    """Whether a setting can change how the recording relates to the scalp."""
-    return key.startswith(_RIG)
-
-
 def differences(a: Mapping[str, Any], b: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
     """Each setting that differs, with its two values. False is the same as not being set."""
 

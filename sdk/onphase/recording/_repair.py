@@ -150,7 +150,9 @@ def salvage_log(session: Path, start: int = 0) -> tuple[list[Record], bool]:
             start = following
     # A record comes every two seconds, so the gaps between them are all much alike.
     gaps = sorted(b - a for a, b in itertools.pairwise(places))
-    usual_bytes = gaps[-2] if len(records) > _FEW_RECORDS else _MAX_RECORD_BYTES * bool(records)
+    if not records:
+        return records, size - places[-1] > _HEADERS_BYTES
+    usual_bytes = gaps[-2] if len(records) > _FEW_RECORDS else _MAX_RECORD_BYTES
     return records, size - places[-1] > 2 * usual_bytes + _HEADERS_BYTES
 
 

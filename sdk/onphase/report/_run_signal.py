@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy import signal
 
 from onphase._core.errors import InputError
-from onphase.phase import Calibrator, Rest, Targeting
+from onphase.phase import Calibrator, RestSurvey, Targeting
 from onphase.qa import Session, TargetSignal, is_blinded, read_slowly, rest_s, session_of, timing_of
 from onphase.recording import Event, Run
 from onphase.report._page import BLUE, GREY, ORANGE, Picture, Section, new_figure, plain, style_axes
@@ -170,7 +170,7 @@ def _scalp(values: dict[str, float], unit: str, caption: str) -> list[Picture]:
     return [Picture(figure, caption)]
 
 
-def _survey(run: Run) -> Rest:
+def _survey(run: Run) -> RestSurvey:
     recording = run.recording()
     target = run.summary["target"]
     targeting = Targeting(weights=target["weights"], reference="none", band_hz=target["band_hz"])
@@ -185,7 +185,7 @@ def _survey(run: Run) -> Rest:
     return calibrator._survey()
 
 
-def _channel_rows(rest: Rest) -> list[dict[str, Any]]:
+def _channel_rows(rest: RestSurvey) -> list[dict[str, Any]]:
     hum_uv = rest.hum_uv()
     bad = rest.bad_channels()
     rows = []

@@ -77,7 +77,8 @@ def _figure(
     has_rhythm = bool(run.summary["calibration"] or logged)
     outputs = {each.intensity_pct for each in run.events if each.delivered} - {None}
     lanes = len(reasons) + bool(acts_s) + len(_triggers(run))
-    heights = [1.1] * has_rhythm + [0.25 + 0.24 * lanes] + [0.8] * (len(names) + (len(outputs) > 1))
+    heights = [1.1] if has_rhythm else []
+    heights += [0.25 + 0.24 * lanes] + [0.8] * (len(names) + (len(outputs) > 1))
     figure = Figure(figsize=(9.2, 0.5 + sum(heights)), layout="constrained")
     panels = figure.subplots(len(heights), sharex=True, height_ratios=heights, squeeze=False)[:, 0]
     each_panel = iter(panels)

@@ -118,9 +118,9 @@ def new_study(
 def _require_free(path: Path) -> None:
     if (path / SETTINGS_FILE).exists():
         raise UsageError(f"{path} is already a study.")
-    held = list(path.iterdir()) if path.is_dir() else [path] * path.exists()
+    present = list(path.iterdir()) if path.is_dir() else []
     if path.is_file() or any(
-        each.suffix not in _MAY_BE_THERE and each.name != _PROTOCOLS_FOLDER for each in held
+        each.suffix not in _MAY_BE_THERE and each.name != _PROTOCOLS_FOLDER for each in present
     ):
         raise UsageError(f"{path} already exists and is not empty.", "Choose another folder.")
 

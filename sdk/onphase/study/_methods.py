@@ -289,7 +289,7 @@ def _was_run_after_unblinding(person: Person) -> bool:
 
 def _describe_limits(runs: Sequence[StudyRun]) -> Iterable[str]:
     names = dict.fromkeys(run.summary["config"]["limits"]["name"] for run in runs)
-    sources = " (after Rossi et al. 2009 and Chen et al. 1997)"
     is_built_in = names.keys() <= {"cautious", "interpolated"}
+    sources = " (after Rossi et al. 2009 and Chen et al. 1997)" if is_built_in else ""
     quoted = _listed(f"'{name}'" for name in names)
-    yield f"Each train was checked against the safety limits {quoted}{sources * is_built_in}."
+    yield f"Each train was checked against the safety limits {quoted}{sources}."

@@ -47,7 +47,7 @@ def show(messages: Iterable[Record | str], keys: bool, console: Console) -> None
             if console.is_terminal:
                 live.update(panel(view, keys), refresh=True)
                 continue
-            is_cycling = message.mode in ("scan", "trigger", "refractory")
+            is_cycling = message.mode in ("preparing", "scan", "trigger", "refractory")
             stage = ("stimulating" if is_cycling else message.mode, message.arming)
             if stage != printed[0] or message.elapsed_s - printed[1] >= _LINE_EVERY_S:
                 facts = "; ".join(f"{name} {value}" for name, value in _facts(view).items())

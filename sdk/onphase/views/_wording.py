@@ -13,6 +13,7 @@ STATUSES = {
 
 _MODES = {
     "calibrating": ("Calibrating", "Recording the first rest"),
+    "preparing": ("Preparing", "No train has begun yet"),
     "scan": ("Scanning", "Waiting for the right moment"),
     "trigger": ("Triggering", ""),
     "refractory": ("Between trains", ""),

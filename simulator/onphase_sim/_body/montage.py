@@ -55,14 +55,16 @@ def position(name: str) -> Floats | None:
     side = 1 if number != "z" and int(number) % 2 == 0 else -1
     if letters in _OFF_GRID and number in ("1", "2"):
         down, around = _OFF_GRID[letters]
-        return direction(down, side * (around + (180 - around) / 2 * bool(half) * (around > 90)))
+        if half and around > 90:
+            return direction(down, side * (around + (180 - around) / 2))
+        return direction(down, side * around)
     if letters not in _ROWS:
         return None
     row = _ROWS[letters]
     midline = direction(22.5 * (5 - row), 0)
     if number == "z":
         return midline
-    column = math.ceil(int(number) / 2) - 0.5 * bool(half)
+    column = math.ceil(int(number) / 2) - (0.5 if half else 0.0)
     if column >= 4:
         return direction(22.5 * column, side * 18 * row)
     return _along_arc(midline, direction(90, side * 18 * row), column / 4)

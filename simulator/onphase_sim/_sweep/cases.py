@@ -131,7 +131,7 @@ def run_case(shared: Mapping[str, Any], case: Case) -> dict[str, Any]:
         **{key: value for key, value in accuracy.items() if key != "source"},
         "rate_per_min": summary["triggers_per_min"],
         "reason": summary["reason"],
-        "doubts": " ".join(score.doubts) or None,
+        "warnings": " ".join(score.warnings) or None,
         "score": score.model_dump(mode="json"),
     }
 

@@ -62,7 +62,13 @@ def _on_the_spec(study: Study, found: Sequence[Curve]) -> list[Finding]:
     }.values()
     if study.require == "everywhere":
         return [
-            Finding(f"The spec at {name}", _STATES[each.verdict], "", each.verdict, _doubt([each]))
+            Finding(
+                f"The spec at {name}",
+                _STATES[each.verdict],
+                "",
+                each.verdict,
+                _first_warning([each]),
+            )
             for name, each in levels
         ]
     verdicts = [level.verdict for _, level in levels]
@@ -70,11 +76,11 @@ def _on_the_spec(study: Study, found: Sequence[Curve]) -> list[Finding]:
     if "pass" in verdicts:
         verdict = "pass"
     value = f"{verdicts.count('pass')} of {len(verdicts)}"
-    note = _doubt([level for _, level in levels])
+    note = _first_warning([level for _, level in levels])
     return [Finding("Settings that meet the spec", value, "≥ 1", verdict, note)]
 
 
-def _doubt(levels: Sequence[Level]) -> str:
+def _first_warning(levels: Sequence[Level]) -> str:
     """The first reason for which a run counts against a level that is inconclusive."""
     rows = (row for level in levels if level.verdict == "inconclusive" for row in level.rows)
-    return next((why for row in rows if (why := row["doubts"] or row["reason"])), "")
+    return next((why for row in rows if (why := row["warnings"] or row["reason"])), "")

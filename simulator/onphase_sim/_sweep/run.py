@@ -17,7 +17,7 @@ from onphase_sim._sweep.page import write_sweep_page
 from onphase_sim._sweep.study import Point, Study, load_study
 from onphase_sim._sweep.summary import MEASURED, curves, level_rows
 
-_COLUMNS = ("status", "trains", "iaf_hz", "n", *MEASURED, "reason", "doubts")
+_COLUMNS = ("status", "trains", "iaf_hz", "n", *MEASURED, "reason", "warnings")
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ def _score(point: Point, found: Any, reason: str | None) -> RunScore:
         source = point.person.as_posix()
     name = ", ".join([source.rpartition("/")[2], *map(str, point.varied.values())])
     return RunScore.model_validate(
-        (found or {"doubts": [reason]}) | {"name": name, "source": source}
+        (found or {"warnings": [reason]}) | {"name": name, "source": source}
     )
 
 

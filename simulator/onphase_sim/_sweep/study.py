@@ -187,11 +187,6 @@ def _flatten(table: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Any]]
             yield prefix + key, value
 
 
-def example_names() -> list[str]:
-    """The studies that ship with the package."""
-    return sorted(path.stem for path in _EXAMPLES.glob("*.toml"))
-
-
 def load_study(study: str | Path) -> tuple[Study, Path]:
     """A study from a file or an example's name, and the file."""
     path = (

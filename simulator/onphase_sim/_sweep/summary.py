@@ -122,7 +122,7 @@ def _level(value: Any, rows: list[Row], study: Study) -> Level:
     if limits := study.spec.limits():
         verdict = overall(findings_on(intervals, limits)[0])
         # A rig on which runs break down has not met its spec, however good the others were.
-        is_broken = any(row["status"] in ("aborted", "failed") or row["doubts"] for row in rows)
+        is_broken = any(row["status"] in ("aborted", "failed") or row["warnings"] for row in rows)
         if verdict == "pass" and (is_broken or len(scored) < _LEAST_SCORED_SHARE * len(rows)):
             verdict = "inconclusive"
     means = {name: float(np.mean([r[name] or 0.0 for r in scored])) for name in MEASURED if scored}

@@ -32,7 +32,7 @@ _PRIOR_WEIGHT = 0.1
 # For the frontal and mu rhythms, for the occipital one, and for the background.
 _WAXING_PER_CV = np.array([3.0, 2.5, 1.8])
 _MOST_WAXING = np.array([2.5, 2.5, 0.8])
-# Each parameter's lowest value, its highest, and a change that the data must argue for.
+# Each parameter's lowest value, its highest, and the SD of its prior.
 # Amplitudes are relative to the background's, so that the fit does not depend on the units.
 _PARAMETERS = {
     "log_level": (-12.0, 12.0, np.inf),
@@ -110,7 +110,7 @@ class PersonFit:
         peaks_hz += peaks_hz[-1:] * (len(_RHYTHMS) - len(peaks_hz))
         self._peaks_hz = peaks_hz
         self._seen_cv = self._envelope_cvs(signals)
-        self._lowest, self._highest, self._doubt = np.array(list(_PARAMETERS.values())).T
+        self._lowest, self._highest, self._prior_sd = np.array(list(_PARAMETERS.values())).T
         level = np.log(line.level_uv2_per_hz / self._background_gains[0])
         first = [level, line.exponent, 1.0, 5.0, 20.0, 3.0, 6.0, 3.0, *peaks_hz, 5.0, 5.0, 5.0]
         self._first = np.clip(first, self._lowest + 1e-6, self._highest - 1e-6)
@@ -149,8 +149,8 @@ class PersonFit:
             # The person has one background, which the target signal fixes. Elsewhere, only
             # what stands above the 1/f line counts.
             apart[:, 1:] = _SIDE_VIEW_WEIGHT * (apart[:, 1:] - lines @ (lines.T @ apart[:, 1:]))
-            doubted = _PRIOR_WEIGHT * (values - self._first) / self._doubt
-            return np.concatenate([apart.ravel(), anchored, doubted])
+            from_prior = _PRIOR_WEIGHT * (values - self._first) / self._prior_sd
+            return np.concatenate([apart.ravel(), anchored, from_prior])
 
         bounds = (self._lowest, self._highest)
         return np.asarray(optimize.least_squares(residuals, start, bounds=bounds, ftol=1e-5).x)

@@ -45,8 +45,8 @@ class NeurOneEmulator(AmplifierEmulator):
     def __init__(self, settings: MainUnitSettings, wiring: Wiring) -> None:
         super().__init__(settings, wiring, 1 / settings.packet_rate_hz)
         count = len(self.info.channels)
-        extra = settings.triggers != "packets"
-        if (count + extra) * self.block_samples > codec.MAX_VALUES:
+        trigger_channels = 0 if settings.triggers == "packets" else 1
+        if (count + trigger_channels) * self.block_samples > codec.MAX_VALUES:
             raise UsageError(
                 f"{self.block_samples} samples of {count} channels do not fit in a NeurOne packet.",
                 "Raise neurone.packet_rate_hz.",
@@ -57,8 +57,8 @@ class NeurOneEmulator(AmplifierEmulator):
         self._counts_per_uv = (1 / np.array(self._uv_per_count)).astype(np.float32)
         self._start = codec.Start(
             round(self.info.sfreq),
-            (*range(1, count + 1), *[codec.TRIGGER_INPUT] * extra),
-            (*types, *[codec.TRIGGER_TYPE] * extra),
+            (*range(1, count + 1), *[codec.TRIGGER_INPUT] * trigger_channels),
+            (*types, *[codec.TRIGGER_TYPE] * trigger_channels),
         )
         self._socket: socket.socket | None = None
         self._target = (LOOPBACK, settings.target_port) if settings.target_port else None

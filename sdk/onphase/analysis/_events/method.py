@@ -87,7 +87,7 @@ class EventSettings(Settings):
 
 
 @dataclass
-class _Rest:
+class _RestEpochs:
     labels: dict[str, Any]
     channels: list[str]
     sfreq: float
@@ -115,7 +115,7 @@ def spectral_events(
     gathered = Gathered(chosen.frequencies_hz, chosen.bands)
     people = by_person(sessions)
     for at, own in enumerate(people):
-        found: list[_Rest] = []
+        found: list[_RestEpochs] = []
         for session in (sessions[each] for each in own):
             with naming_session(session):
                 found += _read_rests(session, chosen, notes)
@@ -144,7 +144,7 @@ def spectral_events(
     return Analysis("spectral-events", headline, tables, choices, notes, summary, arrays)
 
 
-def _read_rests(session: Session, settings: EventSettings, notes: list[str]) -> list[_Rest]:
+def _read_rests(session: Session, settings: EventSettings, notes: list[str]) -> list[_RestEpochs]:
     recording = session.recording()
     found = []
     names = [recording.channels[at] for at in recording.eeg_indices]
@@ -191,7 +191,7 @@ def _read_rests(session: Session, settings: EventSettings, notes: list[str]) -> 
             notes.append(f"{label} has {lack}, so it is in no comparison.")
         labels = session.labels() | {"condition": condition}
         starts_s += span_s[0]
-        found.append(_Rest(labels, channels, eeg.sfreq, epochs, starts_s, reasons, not lack))
+        found.append(_RestEpochs(labels, channels, eeg.sfreq, epochs, starts_s, reasons, not lack))
     return found
 
 
@@ -207,20 +207,20 @@ def _lack(reasons: NDArray[np.str_], settings: EventSettings) -> str | None:
     return None
 
 
-def _equalise(found: list[_Rest], seed: int) -> None:
+def _equalise(found: list[_RestEpochs], seed: int) -> None:
     fewest = min((len(rest.kept) for rest in found), default=0)
     for rest in found:
         rest.reasons[random_stream(seed, "epochs").permutation(rest.kept)[fewest:]] = "surplus"
 
 
-def _count_epochs(rest: _Rest) -> dict[str, Any]:
+def _count_epochs(rest: _RestEpochs) -> dict[str, Any]:
     counts = Counter(rest.reasons.tolist())
     dropped = {why: counts[why] for why in _REASONS}
     return rest.labels | {"epochs": len(rest.reasons), "used": counts[""], **dropped}
 
 
 def _measure(
-    found: list[_Rest],
+    found: list[_RestEpochs],
     settings: EventSettings,
     tables: dict[str, Rows],
     gathered: Gathered,
@@ -228,7 +228,7 @@ def _measure(
 ) -> None:
     """Add one person's events and features, a channel at a time."""
     frequencies = settings.frequencies_hz
-    places: dict[tuple[str, int], list[tuple[_Rest, int]]] = {}
+    places: dict[tuple[str, int], list[tuple[_RestEpochs, int]]] = {}
     for number, rest in enumerate(found):
         for at, name in enumerate(rest.channels):
             key = channel_key(name), number if settings.median == "rest" else 0

@@ -62,7 +62,8 @@ class Progress:
     realtime: bool
     """Whether the run is on the wall clock."""
     mode: str
-    """`calibrating`, `scan`, `trigger`, `refractory`, `paused`, `waiting` or `resting`."""
+    """`calibrating`; `preparing` for the first train; `scan`, `trigger` and `refractory` for each
+    train; `paused`; `waiting` for the operator; or `resting`."""
     elapsed_s: float
     """The length of the recording so far."""
     fraction_done: float

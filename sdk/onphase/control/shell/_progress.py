@@ -84,7 +84,8 @@ class Meter:
         engine = self._engine
         armed = self._arming.may_be_armed
         newest = self._stream.newest
-        mode = "waiting" if asking else _MODES.get(engine.state, "refractory")
+        between = "refractory" if engine.trains_done or self._ledger.delivered else "preparing"
+        mode = "waiting" if asking else _MODES.get(engine.state, between)
         if engine.paused and not armed and mode not in ("calibrating", "resting", "waiting"):
             mode = "paused"
         if self._blocks and self._rig.clock.now() > self.artifact_until + _AFTER_PULSE_S:

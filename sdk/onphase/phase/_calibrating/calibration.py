@@ -22,7 +22,7 @@ from onphase.phase._artifacts.screening import (
     training_data,
 )
 from onphase.phase._calibrating.model import Trainer
-from onphase.phase._calibrating.rest import Rest
+from onphase.phase._calibrating.rest import RestSurvey
 from onphase.phase._signal.front_end import Decimator, Ranges
 from onphase.phase._signal.reference import SLOW_BELOW_HZ
 from onphase.phase._targeting import Targeting, load_estimator
@@ -119,7 +119,7 @@ class Calibrator:
             self._targeting, self._montage, self._sfreq, self._all(), horizon_s, require_rhythm
         )
 
-    def _survey(self) -> Rest:
+    def _survey(self) -> RestSurvey:
         """What a calibration would find in the EEG so far, without fitting an estimator."""
         return _examine(self._all(), self._montage, self._front_end.sfreq, self._targeting)
 
@@ -373,7 +373,7 @@ class Calibration:
         return calibration
 
 
-def _require_peak(rest: Rest, targeting: Targeting) -> None:
+def _require_peak(rest: RestSurvey, targeting: Targeting) -> None:
     if not rest.rhythm.present:
         raise rest.refusal()
     if rest.is_tone and not targeting.signal_generator:
@@ -397,9 +397,9 @@ def require_long_enough(duration_s: float) -> None:
         )
 
 
-def _examine(eeg: Eeg, montage: Montage, sfreq: float, targeting: Targeting) -> Rest:
+def _examine(eeg: Eeg, montage: Montage, sfreq: float, targeting: Targeting) -> RestSurvey:
     require_long_enough(len(eeg) / sfreq)
-    rest = Rest(eeg, montage, sfreq, targeting.band_hz)
+    rest = RestSurvey(eeg, montage, sfreq, targeting.band_hz)
     if targeting.fit_weights:
         rest.fit_weights()
     return rest

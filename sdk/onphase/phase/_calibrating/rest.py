@@ -33,7 +33,7 @@ _MOST_NAMED = 4
 _SHORT_S = 50.0
 
 
-class Rest:
+class RestSurvey:
     """Resting EEG after the front end, examined for one target signal and band.
 
     Raises:

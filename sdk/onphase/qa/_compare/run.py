@@ -15,7 +15,7 @@ from onphase.qa._compare.paired import MOST_PEOPLE, POWER, mean_difference, no_w
 from onphase.qa._compare.sides import RunScore, read_side, short_sources, write_scores
 from onphase.qa._setup import differences, system_of
 from onphase.qa._verdict import MEASURES, Finding, Verdict, overall
-from onphase.qa._verify.evidence import doubt
+from onphase.qa._verify.evidence import inconclusive
 from onphase.qa._verify.intervals import MIN_COUNT, Interval
 from onphase.recording import Run
 
@@ -134,9 +134,9 @@ def compare_scores(
     if pairs:
         findings = _differences(details, margin_deg, rate_margin_pct)
     else:
-        findings = [doubt("People scored on both sides", "none", "")]
+        findings = [inconclusive("People scored on both sides", "none", "")]
     findings += _left_out(first, second, details)
-    findings += _doubts(first, second, [str(each["person"]) for each in pairs])
+    findings += _warnings(first, second, [str(each["person"]) for each in pairs])
     return Comparison(findings, details)
 
 
@@ -244,7 +244,7 @@ def _left_out(a: _People, b: _People, details: dict[str, Any]) -> Iterator[Findi
     details["refused"] = {"a": by_a, "b": by_b}
     for side, names, people in (("A", by_a, a), ("B", by_b, b)):
         if names:
-            why = next(each.doubts[:1] for each in people[names[0]] if each.error_deg is None)
+            why = next(each.warnings[:1] for each in people[names[0]] if each.error_deg is None)
             verdict: Verdict | None = None
             if side == "B" and len(by_b) > len(by_a):
                 # The sign test, one-sided at 2.5 % as the interval is.
@@ -256,17 +256,20 @@ def _left_out(a: _People, b: _People, details: dict[str, Any]) -> Iterator[Findi
     if neither := [name for name in both if not (share(a[name]) or share(b[name]))]:
         yield Finding("Refused by both", _some(neither))
     if missing := [name for name in a if name not in b and _scored(a[name])]:
-        yield doubt("Missing from B", _some(missing), "They may be the hard ones. Run them too.")
+        yield inconclusive(
+            "Missing from B", _some(missing), "They may be the hard ones. Run them too."
+        )
     if extra := [name for name in b if name not in a]:
         yield Finding("Missing from A", _some(extra), note="They are left out.")
 
 
-def _doubts(a: _People, b: _People, paired: Sequence[str]) -> Iterator[Finding]:
+def _warnings(a: _People, b: _People, paired: Sequence[str]) -> Iterator[Finding]:
     """Those about B. One about A could only make B look worse than it is."""
-    doubted = {name: d for name in paired if (d := [d for r in _scored(b[name]) for d in r.doubts])}
-    if doubted:
-        name, (first, *_) = next(iter(doubted.items()))
-        yield doubt("B would not pass verify for", _some(doubted), f"{name}: {first}")
+    of_each = {name: [each for run in _scored(b[name]) for each in run.warnings] for name in paired}
+    warned = {name: warnings for name, warnings in of_each.items() if warnings}
+    if warned:
+        name, (first, *_) = next(iter(warned.items()))
+        yield inconclusive("B would not pass verify for", _some(warned), f"{name}: {first}")
     methods = [{str(r.method) for name in paired for r in _scored(side[name])} for side in (a, b)]
     if methods[0] != methods[1]:
         one, other = (" and ".join(sorted(each)) for each in methods)

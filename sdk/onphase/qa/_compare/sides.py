@@ -35,7 +35,7 @@ class RunScore(Settings):
     rate_per_min: float = Field(default=0.0, ge=0)
     triggers: int = Field(default=0, ge=0)
     method: str | None = None
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     """Why it has no score, or why `verify` would not pass it."""
 
 
@@ -47,16 +47,16 @@ class _Stored(Settings):
 
 
 def score_of(run: Run, *, as_recorded: bool = False) -> RunScore:
-    """A run's score, with the doubts that `verify` would have."""
+    """A run's score, with the warnings that `verify` would have."""
     score = score_run(run)
-    found = evidence_of_run(run, score, as_recorded=as_recorded).doubts
-    doubts = [each.sentence for each in found]
+    found = evidence_of_run(run, score, as_recorded=as_recorded).warnings
+    warnings = [each.sentence for each in found]
     if isinstance(score, str):
-        doubts = [score if is_blinded(run) else run.summary["reason"] or score]
-    return _from_summary(run.path, run.summary, doubts)
+        warnings = [score if is_blinded(run) else run.summary["reason"] or score]
+    return _from_summary(run.path, run.summary, warnings)
 
 
-def _from_summary(folder: Path, summary: dict[str, Any], doubts: Sequence[str]) -> RunScore:
+def _from_summary(folder: Path, summary: dict[str, Any], warnings: Sequence[str]) -> RunScore:
     accuracy = summary["accuracy"] or {}
     return RunScore(
         name=folder.resolve().name,
@@ -68,7 +68,7 @@ def _from_summary(folder: Path, summary: dict[str, Any], doubts: Sequence[str]) 
         rate_per_min=summary["triggers_per_min"] or 0.0,
         triggers=accuracy.get("n", 0),
         method=accuracy.get("source"),
-        doubts=tuple(doubts),
+        warnings=tuple(warnings),
     )
 
 
@@ -110,10 +110,10 @@ def _read_run(folder: Path, as_recorded: bool) -> RunScore:
     try:
         summary = json.loads(read_text(folder / SUMMARY_FILE))
         is_replay = summary["config"]["rig"]["amplifier"]["driver"] == "replay"
-        doubts = [] if is_replay or as_recorded else [_NOT_CHECKED]
+        warnings = [] if is_replay or as_recorded else [_NOT_CHECKED]
         if summary["status"] == "aborted" or not summary["accuracy"]:
-            doubts = [summary["reason"] or summary.get("accuracy_note") or "It has no score."]
-        return _from_summary(folder, summary, doubts)
+            warnings = [summary["reason"] or summary.get("accuracy_note") or "It has no score."]
+        return _from_summary(folder, summary, warnings)
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise InputError(f"{folder / SUMMARY_FILE} is damaged.") from error
 

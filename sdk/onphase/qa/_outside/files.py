@@ -21,11 +21,11 @@ from onphase.qa._verify.evidence import (
     Evidence,
     RhythmCheck,
     as_recorded_caveat,
-    doubt,
+    inconclusive,
     measure_rhythm,
-    rhythm_doubts,
+    rhythm_warnings,
     scoring_caveats,
-    scoring_doubts,
+    scoring_warnings,
 )
 from onphase.recording import Event, open_recording
 
@@ -60,22 +60,22 @@ def evidence_of_file(
     session = replace(session, events=_events(session, marks, triggers))
 
     score = score_session(session)
-    doubts: list[Finding] = []
+    warnings: list[Finding] = []
     caveats: list[str] = []
     rhythm = None
     if isinstance(score, Score):
         is_generator |= triggers.targeting.signal_generator
         rhythm = None if reference_reach_s(band_hz) > 0.5 else measure_rhythm(session)
-        doubts += rhythm_doubts(rhythm, is_generator=is_generator)
-        doubts += scoring_doubts(score, session.events, marker_s)
-        doubts += _near_steps(score)
+        warnings += rhythm_warnings(rhythm, is_generator=is_generator)
+        warnings += scoring_warnings(score, session.events, marker_s)
+        warnings += _near_steps(score)
         caveats += convention_caveats(score)
         caveats += scoring_caveats(score, is_generator=is_generator)
         caveats += _caveats(session, score)
         if as_recorded:
             caveats.append(as_recorded_caveat(0.0))
         elif not is_measured:
-            doubts.append(_on_trust(triggers))
+            warnings.append(_unmeasured_amplifier(triggers))
         elif sign < 0:
             caveats.append("The check found that the amplifier inverts, which was allowed for.")
     found = rhythm if isinstance(rhythm, RhythmCheck) else None
@@ -86,7 +86,7 @@ def evidence_of_file(
         events=session.events,
         score=score,
         rhythm_hz=found.rhythm.frequency_hz if found and has_peak else float(np.mean(band_hz)),
-        doubts=doubts,
+        warnings=warnings,
         caveats=caveats,
         rhythm=found,
         session=session,
@@ -139,7 +139,7 @@ def _trains(marks: Sequence[Mark], gap_s: float) -> list[list[Mark]]:
 def _near_steps(score: Score) -> Iterator[Finding]:
     if (count := sum(flag == "step" for flag in score.flags)) > _MAX_STEP_SHARE * len(score.flags):
         note = "These may be artifacts of pulses that came over 0.25 s from the markers given."
-        yield doubt("Triggers near a step", f"{count} of {len(score.flags)}", note)
+        yield inconclusive("Triggers near a step", f"{count} of {len(score.flags)}", note)
 
 
 def _caveats(session: Session, score: Score) -> Iterator[str]:
@@ -153,10 +153,10 @@ def _caveats(session: Session, score: Score) -> Iterator[str]:
         yield f"The target includes {', '.join(bad)}, which the file marks as bad."
 
 
-def _on_trust(triggers: Triggers) -> Finding:
+def _unmeasured_amplifier(triggers: Triggers) -> Finding:
     note = (
         "No recording shows them. Measure them with onphase check --analog, and give its rig.toml "
         "as --rig. Or ask only for the phase of the recorded signal, with --as-recorded."
     )
     value = f"not measured in {triggers.rig}" if triggers.rig else "never measured"
-    return doubt("The amplifier's polarity and filter delay", value, note)
+    return inconclusive("The amplifier's polarity and filter delay", value, note)

@@ -43,7 +43,7 @@ class Evidence:
     """Its scored triggers, or why it has none."""
     rhythm_hz: float
     """The frequency by which an angle becomes a delay."""
-    doubts: Sequence[Finding] = ()
+    warnings: Sequence[Finding] = ()
     """The reasons for which it cannot pass."""
     caveats: Sequence[str] = ()
     """What even a pass does not show."""
@@ -58,7 +58,7 @@ class Evidence:
     """That of an EEG file."""
 
 
-def doubt(name: str, value: str, note: str, limit: str = "") -> Finding:
+def inconclusive(name: str, value: str, note: str, limit: str = "") -> Finding:
     """A line that keeps the verdict from being a pass."""
     return Finding(name, value, limit, "inconclusive", note)
 
@@ -84,32 +84,32 @@ def measure_rhythm(session: Session) -> RhythmCheck | str:
     return RhythmCheck(rest.rhythm, rest.is_tone, f"In {len(eeg) / sfreq:.0f} s without pulses.")
 
 
-def rhythm_doubts(found: RhythmCheck | str | None, *, is_generator: bool) -> Iterator[Finding]:
+def rhythm_warnings(found: RhythmCheck | str | None, *, is_generator: bool) -> Iterator[Finding]:
     """Noise has a phase too, and so has interference."""
     if isinstance(found, str):
-        yield doubt("Rhythm", "not measured", found)
+        yield inconclusive("Rhythm", "not measured", found)
     elif found and not found.rhythm.present:
         note = "Filtered noise has a phase too, so a small error shows nothing."
-        yield doubt("Rhythm", "no more than noise would give", note)
+        yield inconclusive("Rhythm", "no more than noise would give", note)
     elif found and found.is_tone and not is_generator:
         note = (
             "It is interference, and no rhythm of a brain. If it is a signal generator on the "
             "bench, say so with --signal-generator."
         )
-        yield doubt("Rhythm", f"a pure tone at {found.rhythm.frequency_hz:.1f} Hz", note)
+        yield inconclusive("Rhythm", f"a pure tone at {found.rhythm.frequency_hz:.1f} Hz", note)
 
 
-def scoring_doubts(score: Score, events: Sequence[Event], marker_s: float) -> Iterator[Finding]:
+def scoring_warnings(score: Score, events: Sequence[Event], marker_s: float) -> Iterator[Finding]:
     """Where too little was scored, or pulses may lie elsewhere than they were taken to."""
     aimed = len(aimed_pulses(events))
     limit = f"≤ {100 * _MAX_UNSCORED_SHARE:g} %"
     if (unscored := sum(score.unscored.values())) > _MAX_UNSCORED_SHARE * aimed:
         note = "The score speaks for the others only."
-        yield doubt("Too many not scored", f"{unscored} of {aimed}", note, limit)
+        yield inconclusive("Too many not scored", f"{unscored} of {aimed}", note, limit)
     moved = len(score.moved_s or ())
     if moved > _MAX_UNSCORED_SHARE * aimed and abs(marker_s) > _SMALL_DELAY_S:
         note = "The filter's delay was measured against markers, and cannot be added to artifacts."
-        yield doubt("Markers apart from their artifacts", f"{moved} of {aimed}", note, limit)
+        yield inconclusive("Markers apart from their artifacts", f"{moved} of {aimed}", note, limit)
 
 
 def scoring_caveats(score: Score, *, is_generator: bool) -> Iterator[str]:

@@ -123,7 +123,7 @@ def judge(
     if not any(map(is_blinded, result.runs)):
         _add_conditions(result, scored, judged)
     result.findings += [*refused, *different, *repeats]
-    result.findings += _doubts(evidence)
+    result.findings += _warnings(evidence)
     if scored and len(scored) < len(evidence):
         left_out = f"{len(evidence) - len(scored)} of {len(evidence)}"
         reason = next(f"{e.name}: {e.score}" for e in evidence if isinstance(e.score, str))
@@ -147,14 +147,14 @@ def add_failures(
     return intervals
 
 
-def _doubts(evidence: Sequence[Evidence]) -> list[Finding]:
-    """Each doubt with the name of its run, or once if it is the same of them all."""
-    common = [d for d in evidence[0].doubts if all(d in each.doubts for each in evidence)]
+def _warnings(evidence: Sequence[Evidence]) -> list[Finding]:
+    """Each warning with the name of its run, or once if it is the same of them all."""
+    common = [w for w in evidence[0].warnings if all(w in each.warnings for each in evidence)]
     return common + [
-        dataclasses.replace(doubt, name=f"{doubt.name} ({each.name})")
+        dataclasses.replace(warning, name=f"{warning.name} ({each.name})")
         for each in evidence
-        for doubt in each.doubts
-        if doubt not in common
+        for warning in each.warnings
+        if warning not in common
     ]
 
 

@@ -17,11 +17,11 @@ from onphase.qa._verify.evidence import (
     Evidence,
     RhythmCheck,
     as_recorded_caveat,
-    doubt,
+    inconclusive,
     measure_rhythm,
-    rhythm_doubts,
+    rhythm_warnings,
     scoring_caveats,
-    scoring_doubts,
+    scoring_warnings,
 )
 from onphase.recording import Run
 from onphase.study import is_study
@@ -40,7 +40,7 @@ def name_of(run: Path) -> str:
 def evidence_of_run(
     run: Run, score: Score | str, *, as_recorded: bool = False, is_generator: bool = False
 ) -> Evidence:
-    """A scored run with its doubts.
+    """A scored run with its warnings.
 
     Args:
         run: The run.
@@ -50,14 +50,14 @@ def evidence_of_run(
     """
     summary = run.summary
     rig = summary["config"]["rig"]
-    doubts = list(_incomplete(run))
+    warnings = list(_incomplete(run))
     caveats: list[str] = []
     truth = rhythm = None
     if isinstance(score, Score):
         is_generator |= bool(summary["config"]["protocol"]["targeting"].get("signal_generator"))
         rhythm = _rhythm(run)
-        doubts += rhythm_doubts(rhythm, is_generator=is_generator)
-        doubts += scoring_doubts(score, run.events, rig["latency"]["marker_s"])
+        warnings += rhythm_warnings(rhythm, is_generator=is_generator)
+        warnings += scoring_warnings(score, run.events, rig["latency"]["marker_s"])
         caveats += scoring_caveats(score, is_generator=is_generator)
         if later := run.summary.get("later_pulses"):
             caveats.append(f"That is of first pulses. Later ones: {later_pulses_in_words(later)}.")
@@ -67,18 +67,18 @@ def evidence_of_run(
             caveats.append("It is simulated.")
         if score.source != TRUTH and not is_replay(run):
             truth = None if as_recorded else score_from_truth(run)
-            doubts += _disagreement(score, truth) if truth else _untimed(run, score)
+            warnings += _disagreement(score, truth) if truth else _untimed(run, score)
             if as_recorded:
                 caveats.append(as_recorded_caveat(rig["latency"]["marker_s"]))
             elif not truth:
-                doubts += _on_trust(run, score)
+                warnings += _unmeasured_amplifier(run, score)
     return Evidence(
         path=run.path,
         name=name_of(run.path),
         events=run.events,
         score=score,
         rhythm_hz=rhythm_hz(run),
-        doubts=doubts,
+        warnings=warnings,
         caveats=caveats,
         rhythm=rhythm if isinstance(rhythm, RhythmCheck) else None,
         truth=truth,
@@ -107,12 +107,12 @@ def _rhythm(run: Run) -> RhythmCheck | str | None:
 
 def _incomplete(run: Run) -> Iterator[Finding]:
     if run.summary["status"] in ("aborted", "incomplete"):
-        yield doubt("The run", run.summary["status"], run.summary["reason"] or "")
+        yield inconclusive("The run", run.summary["status"], run.summary["reason"] or "")
     missed = sum(not event.delivered for event in run.events)
     if missed > _MAX_UNDELIVERED_SHARE * len(run.events):
         note = "Only those that were delivered are scored, and they may be the easy ones."
         limit = f"≤ {100 * _MAX_UNDELIVERED_SHARE:g} %"
-        yield doubt("Pulses not delivered", f"{missed} of {len(run.events)}", note, limit)
+        yield inconclusive("Pulses not delivered", f"{missed} of {len(run.events)}", note, limit)
 
 
 def _disagreement(score: Score, truth: Score) -> Iterator[Finding]:
@@ -131,7 +131,7 @@ def _disagreement(score: Score, truth: Score) -> Iterator[Finding]:
             "latency in the rig file is wrong, or the amplifier inverts. Run onphase check."
         )
         value = f"{abs(shift_deg):.0f}° {'later' if shift_deg > 0 else 'earlier'} than recorded"
-        yield doubt("The truth disagrees", value, note, f"≤ {MAX_TRUTH_SHIFT_DEG:g}°")
+        yield inconclusive("The truth disagrees", value, note, f"≤ {MAX_TRUTH_SHIFT_DEG:g}°")
 
 
 def _untimed(run: Run, score: Score) -> Iterator[Finding]:
@@ -145,7 +145,7 @@ def _untimed(run: Run, score: Score) -> Iterator[Finding]:
             "A wrong latency would not show in the score. Wire the marker line to the amplifier "
             "and name it in [loopback], or run with the rig.toml of onphase check."
         )
-        yield doubt("Latency", "never measured", note)
+        yield inconclusive("Latency", "never measured", note)
     is_timed = seen_by_amplifier(run, real) and (not dry or seen_by_amplifier(run, dry))
     is_timed |= score.moved_s is not None and not score.stands_for
     if real and not (is_timed or _was_measured(run, "stimulator_s")):
@@ -153,22 +153,22 @@ def _untimed(run: Run, score: Score) -> Iterator[Finding]:
             "Catch trials do not pass through the stimulator. Name both lines in [loopback], or "
             "run with the rig.toml of onphase check --arm."
         )
-        yield doubt("The stimulator's delay", "never measured", note)
+        yield inconclusive("The stimulator's delay", "never measured", note)
 
 
-def _on_trust(run: Run, score: Score) -> Iterator[Finding]:
+def _unmeasured_amplifier(run: Run, score: Score) -> Iterator[Finding]:
     """The filter's delay reaches an onset through its marker, or else through the latency."""
     measured = run.summary["config"]["rig"].get("measured") or {}
     key = "marker_s" if seen_by_amplifier(run, score.events) else "amplifier_s"
     if measured.get("polarity", 1) < 0:
         note = "onphase check found it so. A peak in the recording is a trough on the scalp."
-        yield doubt("The amplifier's polarity", "inverted", note)
+        yield inconclusive("The amplifier's polarity", "inverted", note)
     elif not ("polarity" in measured and _was_measured(run, key)):
         note = (
             "No recording shows them. Measure them with onphase check --analog, and run with its "
             "rig.toml. Or ask only for the phase of the recorded signal, with --as-recorded."
         )
-        yield doubt("The amplifier's polarity and filter delay", "never measured", note)
+        yield inconclusive("The amplifier's polarity and filter delay", "never measured", note)
 
 
 def _was_measured(run: Run, *keys: str) -> bool:

@@ -10,7 +10,7 @@ from onphase.qa._scoring.circular import pooled
 from onphase.qa._scoring.scores import Score
 from onphase.qa._setup import differences
 from onphase.qa._verdict import Finding
-from onphase.qa._verify.evidence import Evidence, doubt, fingerprint
+from onphase.qa._verify.evidence import Evidence, fingerprint, inconclusive
 
 _MAX_REFUSED_SHARE = 0.25
 _MOST_NAMED = 3
@@ -37,7 +37,7 @@ def without_refused(given: Sequence[Evidence]) -> tuple[list[Evidence], list[Fin
 
 
 def one_system(given: Sequence[Evidence]) -> tuple[list[Evidence], list[Finding]]:
-    """The largest group with one estimator, target and rig, and a doubt about each other group."""
+    """The largest group with one estimator, target and rig, and a warning for each other."""
     groups: list[list[Evidence]] = []
     for each in given:
         same = (group for group in groups if not differences(group[0].system, each.system))
@@ -56,12 +56,12 @@ def one_system(given: Sequence[Evidence]) -> tuple[list[Evidence], list[Finding]
             errors = pooled(score.possible_errors for score in scores)
             value += f", with an error of {math.degrees(np.abs(errors).mean()):.1f}°"
         note = f"They have {settings}. Use onphase compare, or judge all together with --pool."
-        findings.append(doubt(f"Runs that differ ({group[0].name})", value, note))
+        findings.append(inconclusive(f"Runs that differ ({group[0].name})", value, note))
     return kept, findings
 
 
 def distinct(given: Sequence[Evidence]) -> tuple[list[Evidence], list[Finding]]:
-    """Those whose EEG is not that of an earlier one, and a doubt if any other was given."""
+    """Those whose EEG is not that of an earlier one, and a warning if any other was given."""
     owners: dict[str, Evidence] = {}
     kept = []
     repeats = []
@@ -77,7 +77,7 @@ def distinct(given: Sequence[Evidence]) -> tuple[list[Evidence], list[Finding]]:
     note = f"{'; '.join(repeats[:_MOST_NAMED])}. A repeat adds no evidence, and was left out."
     if given[0].run:
         note += " Give each simulated run a --seed of its own."
-    return kept, [doubt("Distinct runs", f"{len(kept)} of {len(given)}", note)]
+    return kept, [inconclusive("Distinct runs", f"{len(kept)} of {len(given)}", note)]
 
 
 def _fingerprints(evidence: Evidence) -> Iterator[str]:
