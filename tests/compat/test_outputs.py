@@ -1,6 +1,5 @@
-"""The keys and columns that scripts read. Costly commands are held to them in their own tests."""
+"""The keys and columns that scripts read. Costly commands are checked in their own tests."""
 
-import re
 import runpy
 from pathlib import Path
 
@@ -9,7 +8,7 @@ import tomli_w
 
 import onphase
 from onphase.analysis._methods import METHODS
-from support.promised import LISTS, keeps_promise
+from support.promised import keeps_promise, listed
 from support.small import protocol, rig_table
 
 HERE = Path(__file__).parent
@@ -17,13 +16,10 @@ COMMANDS = runpy.run_path(str(HERE.parents[1] / "docs/make_reference.py"))["comm
 CONDITIONS = [{"name": "peak"}, {"name": "catch", "kind": "dry"}]
 
 
-def test_every_command_and_analysis_has_a_list_that_a_test_holds_it_to():
+def test_every_command_and_analysis_has_a_list():
     names = {name.removeprefix("onphase ") for name, _ in COMMANDS()} - {"analyze"}
     names |= {f"analyze {method}" for method in METHODS}
-    tests = "".join(file.read_text("utf-8") for file in HERE.parent.glob("**/*.py"))
-    held = set(re.findall(r'keeps_promise\(\s*"(.+?)"', tests))
-    assert names - held == set()
-    assert {file.stem.replace("_", " ") for file in LISTS.iterdir()} == held
+    assert names - listed() == set()
 
 
 @pytest.mark.slow

@@ -78,7 +78,12 @@ def test_each_way_of_writing_a_marker_gives_its_label():
 
 @pytest.mark.parametrize(
     ("names", "expected"),
-    [(b"\xb5\0\xc2\xb5\0", ("µ", "µ")), (b"", ("1", "2")), (b"C3\0", ("C3", "2"))],
+    [
+        (b"\xb5\0\xc2\xb5\0", ("µ", "µ")),
+        (b"\x85\0\x80\0", ("…", "€")),
+        (b"", ("1", "2")),
+        (b"C3\0", ("C3", "2")),
+    ],
 )
 def test_names_in_either_encoding_or_missing(names, expected):
     (start,) = codec.Decoder().feed(message(1, START[24:-6] + names))

@@ -1,6 +1,7 @@
-"""What scripts read from a command or a folder, held against the lists in tests/compat/outputs.
+"""What scripts read from a command or a folder, compared with the lists in tests/compat/outputs.
 
-With ONPHASE_PROMISE set, what is new is added to a list. No line there may ever go.
+With ONPHASE_PROMISE set, what is new is added to a list. No line there may ever go. This is also a
+pytest plug-in: with ONPHASE_NO_SKIPS set, a run of the whole suite fails if no test used a list.
 """
 
 import json
@@ -8,8 +9,7 @@ import os
 import re
 from pathlib import Path
 
-from onphase.analysis import Analysis
-from onphase.report import describe
+import pytest
 
 LISTS = Path(__file__).parents[1] / "compat/outputs"
 # These hold settings, or keys that come from the data.
@@ -19,8 +19,37 @@ _BY_NAME = {"accuracy_by_condition", "conditions", "estimators", "people"}
 _FIELD = re.compile(r"[a-z][a-z0-9_]*")
 
 
+_used = set()
+
+
+def listed():
+    return {file.stem.replace("_", " ") for file in LISTS.iterdir()}
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    report.promises = sorted(_used)  # A report is how a worker of xdist tells the main process.
+    return report
+
+
+def pytest_runtest_logreport(report):
+    _used.update(getattr(report, "promises", ()))  # That of a crashed worker has none.
+
+
+def pytest_sessionfinish(session):
+    config = session.config
+    is_worker = hasattr(config, "workerinput")
+    chosen = config.option.file_or_dir or config.option.markexpr or config.option.keyword
+    is_whole = os.environ.get("ONPHASE_NO_SKIPS") and not (chosen or config.option.collectonly)
+    if is_whole and not is_worker and session.exitstatus == 0 and (unused := listed() - _used):
+        print(f"\nNo test checks these lists of tests/compat/outputs: {sorted(unused)}")
+        session.exitstatus = pytest.ExitCode.TESTS_FAILED
+
+
 def keeps_promise(name, *outputs):
     """Each output is what `--json` printed, an analysis, or a folder of JSON files and tables."""
+    _used.add(name)
     present = {line for output in outputs for line in _lines(output)}
     file = LISTS / f"{name.replace(' ', '_')}.txt"
     promised = set(file.read_text("utf-8").splitlines()) if file.exists() else set()
@@ -32,6 +61,9 @@ def keeps_promise(name, *outputs):
 
 
 def _lines(output):
+    from onphase.analysis import Analysis
+    from onphase.report import describe
+
     if isinstance(output, Analysis):
         yield from _keys("--json ", describe(output))
         for table, rows in output.tables.items():

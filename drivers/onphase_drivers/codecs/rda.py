@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from onphase.devices import decode_text
 from onphase_drivers._amplifiers.bounds import MAX_CHANNELS, MAX_SFREQ
 
 GUID = bytes.fromhex("8e45584396c9864caf4a98bbf6c91450")
@@ -164,13 +165,6 @@ class Decoder:
         return Stop() if kind == Kind.STOP else Other(kind, body)
 
 
-def _text(raw: bytes) -> str:
-    try:
-        return raw.decode()
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", "replace")
-
-
 def _start(body: bytes) -> Start:
     count, interval_us = struct.unpack_from("<Id", body)
     if not 1 <= count <= MAX_CHANNELS:
@@ -181,7 +175,7 @@ def _start(body: bytes) -> Start:
     if not all(math.isfinite(each) and 0 < abs(each) < 1e12 for each in resolutions):
         raise ValueError("a channel's resolution is zero or out of range")
     names = body[12 + 8 * count :].split(b"\0", count) + [b""] * count
-    channels = tuple(_text(name) or str(n) for n, name in enumerate(names[:count], 1))
+    channels = tuple(decode_text(name) or str(n) for n, name in enumerate(names[:count], 1))
     return Start(channels, 1e6 / interval_us, resolutions)
 
 
@@ -197,7 +191,9 @@ def _data(body: bytes, channels: int, dtype: str) -> Data:
         if not _MARKER.size <= size <= len(body) - at:
             raise ValueError(f"a marker declares {size} bytes")
         kind, _, rest = body[at + _MARKER.size : at + size].partition(b"\0")
-        markers.append(RdaMarker(position, _text(kind), _text(rest.partition(b"\0")[0])))
+        markers.append(
+            RdaMarker(position, decode_text(kind), decode_text(rest.partition(b"\0")[0]))
+        )
         at += size
     return Data(number, values, tuple(markers))
 

@@ -1,4 +1,4 @@
-"""What sets two sets of rests apart without any change in the brain: eyes, and noise.
+"""Confounds that make two sets of rests differ with no change in the brain: eyes and noise.
 
 Eyes move now and then, so their moments are cut out. Taking out a component in their place would
 change the EEG of those who blink and of nobody else. A tense muscle or a poor electrode adds noise

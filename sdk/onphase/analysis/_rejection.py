@@ -29,7 +29,7 @@ class ChannelRule:
     """What makes a channel bad, besides being flat or ten times as large as the usual one."""
 
     outliers: Literal["none", "alone", "robust", "z", "faster"] = "none"
-    """How a channel is held against the others.
+    """How a channel is compared with the others.
 
     `alone` is twice their size and unlike any of them. The rest have a limit of z = 3:
     `robust` scores the logarithm of its size by the median and the MAD. `z` is the ordinary

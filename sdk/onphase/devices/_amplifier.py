@@ -1,4 +1,9 @@
-"""The amplifier role: a stream of sample blocks with explicit gaps."""
+"""The amplifier role: a stream of sample blocks with explicit gaps.
+
+A driver hands `BufferedAmplifier` its samples with the index of the first. A gap is never sent as
+such: `read` joins the queued blocks up to the next skip of the index, and reports that skip with
+the following block. An error is raised only once the samples before it have been read.
+"""
 
 import asyncio
 import logging

@@ -37,7 +37,7 @@ class Allocation:
         seal: What `seal_of` gives for the line. It is a secret.
         digest: Of the person, the seal and the target.
         rows: How many lines the table has.
-        is_checked: False if it could not be held against a run, for want of the table's key.
+        is_checked: False if it could not be checked against a run, as the key is missing.
     """
 
     arms: tuple[str, ...]

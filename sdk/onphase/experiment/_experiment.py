@@ -1,4 +1,10 @@
-"""A protocol with its code loaded, and made concrete for one person."""
+"""A protocol with its code loaded, and made concrete for one person.
+
+That takes two steps. `Experiment` loads the rules, policies and measures once, before a rig is
+open. `blocks` then turns settings into trials for one frequency of the rhythm: a typical one for
+the preview, and the person's after calibration. Each policy declares an envelope, the most that it
+may ask for, and the limits and the consent judge that and not the trials that it later chooses.
+"""
 
 import copy
 import functools
@@ -60,7 +66,7 @@ class PlannedBlock:
     measure: Measure | None
     envelope: Envelope
     dose: BlockDose
-    """What the limits judge, and the supervisor is held to."""
+    """What the limits judge, and the supervisor enforces."""
 
     @property
     def allowances(self) -> Sequence[Allowance]:
@@ -169,7 +175,7 @@ class Experiment:
         self._take(protocol, thresholds)
 
     def changed(self, protocol: Protocol, thresholds: Thresholds) -> "Experiment":
-        """The experiment of a like protocol, for which no code is loaded or made again."""
+        """The experiment of a similar protocol, for which no code is loaded or made again."""
         other = copy.copy(self)
         other._take(protocol, thresholds)
         return other

@@ -49,7 +49,7 @@ class Arms:
 
     @property
     def warnings(self) -> list[str]:
-        """A sentence if the line could not be held against the person's earlier runs."""
+        """A sentence if the line could not be checked against the person's earlier runs."""
         if self.line is None or self.line.is_checked:
             return []
         return [

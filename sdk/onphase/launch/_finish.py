@@ -194,7 +194,7 @@ def unblind_study(
 
 
 def _arm_of(study: StudyFolder, person: Person, file: Path) -> str | None:
-    # A run that began no train is not tied to its line, which may have been mended since.
+    # A run that began no train is not tied to its line, which may have been corrected since.
     runs = [run for run in person.runs if run.head.get("blinding") and run.trains]
     if not runs:
         return None

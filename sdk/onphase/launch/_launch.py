@@ -83,7 +83,7 @@ def run(
 def launch(
     request: RunRequest, operator: Operator | None = None, *, passes_signals_on: bool = True
 ) -> RunHandle:
-    """Make the plan while its person is locked, hold it against the one shown, and begin it.
+    """Make the plan while its person is locked, compare it with the one shown, and begin it.
 
     Args:
         request: What is to be run.

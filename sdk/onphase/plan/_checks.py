@@ -1,4 +1,4 @@
-"""Holding a plan against a rig and its limits: before the rig is opened, and again once it is."""
+"""Checking a plan against a rig and its limits: before the rig is opened, and again once it is."""
 
 import bisect
 import math

@@ -1,4 +1,9 @@
-"""Tables as people keep them (CSV, TSV or xlsx), and tables that a spreadsheet can open safely."""
+"""Tables as people keep them (CSV, TSV or xlsx), and tables that a spreadsheet can open safely.
+
+The caller names the columns that it needs. The header is the first line that has them, and the
+separator is the one that splits it so. `csv.Sniffer` cannot do that: a title or decimal commas
+mislead it. A number that could be read in two ways is refused.
+"""
 
 import csv
 import io

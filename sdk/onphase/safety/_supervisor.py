@@ -1,7 +1,7 @@
 """The safety supervisor: the only way from a decision to the stimulator and the trigger.
 
 Arming sets the output, arms, reads both back, and only then unlocks the trigger. Before each train
-it asks the interlocks, and holds the train against what is armed, what was agreed and the dose so
+it asks the interlocks, and checks the train against what is armed, what was agreed and the dose so
 far. It also keeps the count that the stimulator should show, so that a missing or a stray pulse is
 noticed. Disarming locks the trigger first, and tries each device even if the other fails.
 """
@@ -158,7 +158,7 @@ class Supervisor:
             await self._make_safe()
         else:
             self._armed_for = stimulus
-            if before is None:  # otherwise the last pulses have yet to be held against the count
+            if before is None:  # otherwise the last pulses have yet to be compared with the count
                 self._expected_count = self.status.pulse_count
 
     async def _change_output(self, stimulus: Stimulus) -> None:

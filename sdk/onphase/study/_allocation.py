@@ -1,4 +1,10 @@
-"""Randomising in permuted blocks, and finding a person's arm without showing it."""
+"""Randomising in permuted blocks, and finding a person's arm without showing it.
+
+The list of arms lies outside the study. Each line has a place, an arm and a random code. A line's
+seal is its hash, with the code as the salt, and the study stores only a hash of each seal. So it
+notices a line that has changed, and reveals no arm. A person is given the next place of their
+stratum at their first session, and each run stores a digest that ties it to that line.
+"""
 
 import contextlib
 import csv
@@ -257,7 +263,7 @@ def seal_anew(study: StudyFolder, people: Iterable[Person], table: str | Path | 
     """Take out of the runs of version 0.2 the digests that gave away the arm in a lab's own table.
 
     Each is replaced, in every file of its run, by a keyed one of the same length. A run whose table
-    is out of reach, or whose line has changed, is left until the next time.
+    cannot be read, or whose line has changed, is left until the next time.
     """
     runs = (run for person in people for run in person.runs)
     for run in (run for run in runs if run.has_guessable_digest):

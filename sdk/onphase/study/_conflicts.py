@@ -31,7 +31,7 @@ def warnings_about_copies(study: StudyFolder, person: Person, is_real: bool) -> 
     """A sentence if the person was last run in another copy, whose pulses this may not know.
 
     Raises:
-        SafetyError: That copy is in reach, and has newer runs of a real person.
+        SafetyError: That copy can be read, and has newer runs of a real person.
     """
     last = person.latest("run")
     if not last or where(study).items() <= last.items():

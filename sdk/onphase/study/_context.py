@@ -1,4 +1,10 @@
-"""What a study knows of a person's next run. It only reads, and is the same however often asked."""
+"""What a study knows of a person's next run. It only reads, and is the same however often asked.
+
+`prepare` uses it in steps. `open` reads the person's folder and chooses the step or session that
+is due. `rig` and `settings` lay the run's settings over the study's. `threshold` and `line` give
+the person's motor threshold and arm. `fit` then puts their values into the protocol, takes out the
+trains that an interrupted session has had, and adds the day's dose and the operator's queries.
+"""
 
 import dataclasses
 import datetime
@@ -197,7 +203,7 @@ class StudyContext:
             OnphaseError: It cannot be found, or the study has arms or blinded runs and no table.
         """
         if _allocation.is_blinded(self.folder):
-            # A trial of the set-up must not use up a place, so it takes no arm.
+            # A dry run must not use up a place, so it takes no arm.
             is_session = self.step == "session"
             return _allocation.allocation_file(self.folder, given) if is_session else None
         runs = (run for person in self.folder.people() for run in person.runs)

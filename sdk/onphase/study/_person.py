@@ -1,4 +1,9 @@
-"""One person of a study: their log, their runs, and the sessions that those add up to."""
+"""One person of a study: their log, their runs, and the sessions that those add up to.
+
+There are two records of a run: its own folder, and its entries in the person's log. Where they
+differ, the higher count of pulses is used, so that a deleted or damaged folder never lowers the
+dose. Sessions are not stored: they are worked out from the runs, as are the trains that are left.
+"""
 
 import dataclasses
 import datetime

@@ -176,7 +176,7 @@ def queries_about(
 ) -> list[str]:
     """A sentence if a value is old, and one if it is far from the last that was used.
 
-    If none has been used yet, it is held against the first that the person had.
+    If none has been used yet, it is compared with the first that the person had.
     """
     quantity = QUANTITIES[value.name]
     found = []

@@ -1,4 +1,9 @@
-"""Running many independent cases, on local processes or a Dask cluster, and resuming them."""
+"""Running many independent cases, on local processes or a Dask cluster, and resuming them.
+
+A case's key is the hash of its inputs. Each result is appended to a journal under that key, so a
+second call computes only what is missing. A worker that dies takes its pool's other cases with it,
+and each of those is then run alone, so that only the one which caused it is reported as failed.
+"""
 
 import concurrent.futures as futures
 import contextlib

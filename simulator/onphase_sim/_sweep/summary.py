@@ -1,4 +1,4 @@
-"""What a sweep's rows say: each setting's error with its interval, and how much the spec bears."""
+"""What a sweep's rows say: each setting's error with its interval, and the spec's tolerance."""
 
 import itertools
 from collections.abc import Mapping, Sequence

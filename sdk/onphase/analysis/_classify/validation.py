@@ -1,4 +1,9 @@
-"""How well the sparse classifier does on people whom it has not seen, and whether by chance."""
+"""How well the sparse classifier does on people whom it has not seen, and whether by chance.
+
+The cross-validation is nested. A round splits the people into folds, and each fold is scored by a
+model that was trained without it. Its C is the one with the least loss on the round's other folds,
+each left out along with it. The p value repeats all of this on shuffled labels.
+"""
 
 import itertools
 from collections.abc import Sequence

@@ -48,7 +48,9 @@ def find_spectral_events(
         UsageError: An argument makes no sense for these epochs.
         InputError: A sample is not a number, or most of the signal is flat.
     """
-    if hasattr(epochs, "get_data"):
+    from mne import BaseEpochs
+
+    if isinstance(epochs, BaseEpochs):
         if len(epochs.ch_names) != 1:
             raise UsageError("Events are found a channel at a time.", "Use epochs.pick(NAME).")
         epochs, sfreq = epochs.get_data(verbose="error")[:, 0] * 1e6, epochs.info["sfreq"]

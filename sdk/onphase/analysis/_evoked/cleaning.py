@@ -1,4 +1,10 @@
-"""From a recording with single pulses to clean epochs at 1 kHz."""
+"""From a recording with single pulses to clean epochs at 1 kHz.
+
+`cut_epochs` bridges the pulse before it resamples, since a step would ring. `clean` then rejects
+channels and epochs, removes the decay and the twitch, filters, removes ICA's artifacts, and
+interpolates the bad channels. Every rejection goes through `decide`, where a user's table can
+overrule it. docs/analysis-evoked.md has the thresholds, and where they differ from the paper's.
+"""
 
 import math
 from collections.abc import Mapping, Sequence

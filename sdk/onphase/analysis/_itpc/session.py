@@ -1,4 +1,9 @@
-"""Reducing one session's raw EEG to the epochs and covariances that ITPC needs."""
+"""Reducing one session's raw EEG to the epochs and covariances that ITPC needs.
+
+The pulses' artifact is fitted at the recording's own rate, and subtracted while the EEG is
+downsampled. Bad channels and the ICA are found away from the pulses. Of each train's Pre epoch only
+covariances are kept, so that eye components and a reference can still be applied afterwards.
+"""
 
 import math
 from collections.abc import Sequence

@@ -1,7 +1,7 @@
 """When the pulses were, in a recording of muscles.
 
 A response can be as steep as a pulse's artifact is in the EEG, so EMG is never searched for pulses.
-Markers are held against it instead. Near each one, an artifact is a burst of steep steps that is
+Markers are compared with it instead. Near each one, an artifact is a burst of steep steps that is
 over within a few milliseconds, which no response is.
 """
 

@@ -1,4 +1,4 @@
-"""The rhythm's recent amplitudes, against which a trial's amplitude window is held."""
+"""The rhythm's recent amplitudes, from which a trial's amplitude window takes its percentiles."""
 
 import math
 from collections import deque

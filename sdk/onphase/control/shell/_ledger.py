@@ -312,7 +312,7 @@ class Ledger:
             )
 
     def close(self, counted: int = 0) -> None:
-        """Settle what is left, and hold it against the pulses that the stimulator has `counted`."""
+        """Settle what is left, and compare it with the pulses that the stimulator has `counted`."""
         self.withdraw()
         while self._open:
             self._settle(self._open.popleft(), waited=False)

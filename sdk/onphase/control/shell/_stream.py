@@ -110,7 +110,7 @@ class Stream:
 
     def _accept(self, block: Block) -> None:
         info = self.info
-        # The indices are believed, and not a driver's own count of what it lost.
+        # Losses are read from the indices, and not from a driver's own count.
         block.lost_before = block.first_index - self._next_index
         if block.lost_before < 0:
             raise DeviceProtocolError(f"{info.name} sent sample {block.first_index} twice.")

@@ -71,7 +71,7 @@ class Trials:
         self._has_clipped = False
 
     async def choose(self, action: m.Choose) -> m.Chosen:
-        """Ask the policy, and hold its answer against its envelope."""
+        """Ask the policy, and check that its answer is within its envelope."""
         block = action.block
         what = f"The policy {type(block.policy).__name__}"
         ask = functools.partial(block.policy.next, block.plan, action.done)

@@ -33,7 +33,7 @@ def measured_latency(figures: Figures) -> dict[str, float]:
 
 
 def provenance(figures: Figures, latency: Mapping[str, float]) -> dict[str, float]:
-    """The rig's `[measured]` table: those of its latencies that were not just taken on trust."""
+    """The rig's `[measured]` table: those of its latencies that the check measured."""
     if figures.edge_latency_s is None or figures.edge_latency_s < LEAST_LATENCY_S:
         return {}
     keys = ["amplifier_s", "trigger_s"]

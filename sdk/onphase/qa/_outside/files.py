@@ -146,9 +146,9 @@ def _caveats(session: Session, score: Score) -> Iterator[str]:
     if later := sum(event.pulse > 1 for event in session.events):
         yield f"{later} later pulses of trains are not scored."
     if not session.real_pulses:
-        yield "They were taken as dry triggers, so the markers' timing is not held against a pulse."
+        yield "They were taken as dry triggers, so the markers' timing is not checked by a pulse."
     elif score.moved_s is None and score.spread is not None:
-        yield "No artifact shows, so the markers' timing is not held against a pulse."
+        yield "No artifact shows, so the markers' timing is not checked by a pulse."
     if bad := [name for name in session.weights if name in session.recording.bad_channels]:
         yield f"The target includes {', '.join(bad)}, which the file marks as bad."
 

@@ -1,8 +1,8 @@
-"""Holding markers against the artifacts of their pulses, and measuring how long those last.
+"""Comparing markers with the artifacts of their pulses, and measuring how long those last.
 
 A pulse shows as a step between samples that dwarfs the EEG's own, or as samples that are missing
 or held. It has passed through the same filters as the EEG, so where a marker disagrees with it, the
-artifact is believed.
+artifact's time is used.
 """
 
 import math

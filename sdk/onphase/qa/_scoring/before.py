@@ -7,7 +7,7 @@ A pulse ruins the EEG after it, so its reference phase cannot be computed. Its d
 3. At each pulse, the misses of forecasts that were about as confident are added to the forecast.
    The angles of those sums are equally likely values of the true phase.
 
-The forecast alone would leave out its own uncertainty, and so flatter every system.
+The forecast alone would leave out its own uncertainty, and so overrate every system.
 """
 
 import itertools

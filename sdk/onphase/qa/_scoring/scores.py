@@ -37,7 +37,7 @@ class Score:
     late_rad: float = 0.0
     """How much later than the catch trials the markers show those pulses to have come."""
     moved_s: Sequence[float] | None = None
-    """If markers were held against artifacts: for each that lay apart, how much later that was."""
+    """If markers were compared with artifacts: for each that differed, the artifact's delay."""
 
     @property
     def errors(self) -> Floats:

@@ -1,4 +1,10 @@
-"""From evidence to intervals and a verdict."""
+"""From evidence to intervals and a verdict.
+
+Each run or file comes as one `Evidence`. `judge` first sets aside those that were refused, that
+are of another system, or that repeat the same EEG. It pools the errors of the rest, gives each
+measure an interval, and compares that with its limit. Each further check, and each warning of a
+run, adds a `Finding`. The verdict is the worst finding, so no later step can improve it.
+"""
 
 import dataclasses
 import itertools

@@ -92,7 +92,7 @@ def _add_events(recording: Recording, table: Path) -> None:
     codes = {}
     for row in rows:
         kind, value = _cell(row, "trial_type"), _cell(row, "value")
-        # As in MNE-BIDS, a type that has several values bears each one after a slash.
+        # As in MNE-BIDS, a type that has several values has each one after a slash.
         label = f"{kind}/{value}" if kind and value and len(values[kind]) > 1 else kind or value
         label = label or _UNNAMED
         onset_s = row.number("onset") or 0.0

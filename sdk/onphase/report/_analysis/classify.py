@@ -36,7 +36,7 @@ def sections(result: Analysis) -> list[Section]:
         return ending
     how = (
         "C was chosen on the test folds, and AUC, sensitivity and specificity are of the training "
-        "data. All of them flatter."
+        "data. All are too optimistic."
         if result.settings["paper"]
         else "Every figure is of people whom the classifier had not seen, nor the choice of C."
     )
