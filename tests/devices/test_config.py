@@ -147,6 +147,12 @@ def test_an_escape_code_in_a_users_text_never_reaches_the_terminal(cli):
         assert not set("\x1b\x07\x9b") & set(done.out + done.err)
 
 
+def test_a_stray_zero_byte_does_not_make_a_table_pass_for_utf_16(tmp_path):
+    (tmp_path / "t.csv").write_bytes(b"person,score\nP01,\x0012\nP02,8\nP03,45\n")
+    with pytest.raises(OnphaseError, match="not text"):
+        read_text(tmp_path / "t.csv")
+
+
 def test_western_text_is_read_from_its_code_page(tmp_path):
     text = "Müller, Conceição; Öztürk O’Brien „Größe“ 5 µV, 90°, cm², 3 × 4 – Åsa"  # noqa: RUF001
     (tmp_path / "t.csv").write_bytes(text.encode("cp1252"))

@@ -35,7 +35,7 @@ def open_data_lines(port: str, library: str) -> DataLines:
 
 
 class Ppdev:
-    """A port as Linux offers it, held against all other programs."""
+    """A port as Linux offers it, locked against all other programs."""
 
     def __init__(self, path: str) -> None:
         try:

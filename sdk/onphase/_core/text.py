@@ -8,8 +8,8 @@ from onphase._core.errors import InputError
 
 MAX_TEXT_BYTES = 64 * 2**20
 
-_WITH_ZEROS = ["utf_32", "utf_16", "utf_16_le", "utf_16_be"]
-_WITHOUT_ZEROS = ["utf_16", "utf_8", "cp1252"]
+_WIDE = ["utf_32", "utf_16", "utf_16_le", "utf_16_be"]
+_NARROW = ["utf_16", "utf_8", "cp1252"]
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
@@ -43,7 +43,7 @@ def decode_text(raw: bytes, *, any_code_page: bool = True) -> str:
 
     # Left to its own ranking, whatever its arguments, the library takes some short texts in UTF-8
     # for Windows-1252, and some in Windows-1252 for UTF-16.
-    encodings = _WITH_ZEROS if b"\0" in raw else _WITHOUT_ZEROS
+    encodings = _WIDE if raw.count(0) > len(raw) // 10 else _NARROW
     if any_code_page:
         encodings = [*encodings, "latin_1"]
     match = min(

@@ -1,4 +1,4 @@
-"""HTML reports, figures and the live view."""
+"""HTML reports and figures."""
 
 from onphase._core.exports import attach
 
