@@ -96,7 +96,7 @@ def test_a_calibration_full_of_gaps_is_refused():
     for block in np.split(REST, 10):
         calibrator.push(block[:450])
         calibrator.interrupt()
-    with pytest.raises(InputError, match="of use"):
+    with pytest.raises(InputError, match="usable"):
         calibrator.finish(horizon_s=0.006)
 
 

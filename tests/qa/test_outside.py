@@ -202,6 +202,11 @@ def test_a_folder_of_files_is_people_and_a_copy_is_not(cli):
         eeg = lab_files.rest(40, RATE, seed=seed)
         onsets_s = apart.troughs_s(eeg[:, F3], RATE, 12, 1)
         saved(eeg, onsets_s, f"lab/p{seed}")
+    # The folder of an analysis, which has a summary too, is not taken for a run.
+    Path("fit.csv").write_text(
+        "phase_deg,response\n" + "".join(f"{15 * n},{n % 7}\n" for n in range(48))
+    )
+    assert cli("analyze", "preferred-phase", "fit.csv", "--out", "lab/fit").status == 0
     triggers = {"pulses": "S1=180", "targeting": {"channels": "F3", "reference": "none"}}
     found = onphase.verify("lab", triggers=triggers, as_recorded=True)
     assert (found.verdict, found.details["intervals_sample"]) == ("pass", "people")

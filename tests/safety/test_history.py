@@ -93,7 +93,7 @@ def test_the_supervisor_refuses_the_pulse_that_would_pass_the_daily_limit():
         fire_after(DoseHistory(4000), 2)
 
 
-@pytest.mark.parametrize(("is_hardware", "cause"), [(True, "a rehearsal"), (False, "of people")])
+@pytest.mark.parametrize(("is_hardware", "cause"), [(True, "a rehearsal"), (False, "is real")])
 def test_a_study_is_real_or_a_rehearsal(is_hardware, cause):
     require_same_kind(is_hardware, is_hardware)
     with pytest.raises(SafetyError, match=cause):

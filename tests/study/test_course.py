@@ -191,7 +191,7 @@ def test_runs_from_outside_are_adopted_once_and_left_as_they_were(tmp_path):
         study.adopt("P02", outside.path)
     with pytest.raises(SafetyError, match="a run of P02, and not of P01"):
         study.adopt("P01", give(study, "P02").path)
-    with pytest.raises(SafetyError, match="is simulated, and this study is of people"):
+    with pytest.raises(SafetyError, match="is simulated, and this study is real"):
         make_study(tmp_path, real=True, name="real").adopt("P01", outside.path)
     own = person_status(study, date=None)
     assert (own["sessions"], own["pulses"], own["next"]) == (1, 65, "session 2")

@@ -246,11 +246,11 @@ def test_a_rehearsal_never_reaches_a_person(study, tmp_path):
 
 def test_a_study_of_people_is_never_simulated_nor_told_the_date(tmp_path):
     study = make_study(tmp_path, real=True)
-    with pytest.raises(SafetyError, match="of people, and this rig is simulated"):
+    with pytest.raises(SafetyError, match="is real, and this rig is simulated"):
         give(study, rig="sim", date=None)
-    with pytest.raises(SafetyError, match="Only a rehearsal can be told the date"):
+    with pytest.raises(SafetyError, match="Only a rehearsal takes a date"):
         give(study, date=DAY)
-    with pytest.raises(UsageError, match="can be told the date"):
+    with pytest.raises(UsageError, match="takes a date"):
         onphase.run(date=DAY)
 
 

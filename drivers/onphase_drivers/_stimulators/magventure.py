@@ -210,7 +210,7 @@ class MagVentureStimulator(Stimulator):
                 objection = await self._call(_timing_objection)
             except DeviceTimeoutError as error:
                 raise DeviceTimeoutError(
-                    f"The {self.info.name} did not tell its delays and timing control.",
+                    f"The {self.info.name} did not report its delays and timing control.",
                     "Its firmware may lack those requests. Restart it, and set 'read_back = false' "
                     "to confirm them by hand.",
                 ) from error

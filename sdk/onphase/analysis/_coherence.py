@@ -139,7 +139,7 @@ def measure_rests(
     found.notes[:0] = notes
     if not found.rests:
         raise InputError(
-            f"No recording is fit for use. {found.notes[-1]}",
+            f"No recording is usable. {found.notes[-1]}",
             "See min_clean_s, reject_uv and channels.",
         )
     found.tables["cleaning"] = decisions.finish()
@@ -280,7 +280,7 @@ def coherence(
         return paired(own, compare)
 
     people, after, before = by_person("debiased")
-    headline = f"{len(found.rests)} of {len(tables['recordings'])} recordings are fit for use."
+    headline = f"{len(found.rests)} of {len(tables['recordings'])} recordings are usable."
     if len(people) > 1:
         is_tested = found.testable(*by_person("power")[1:], options, paired=True).ravel()
         columns = zip(

@@ -1,5 +1,6 @@
 """Finding the runs, or the EEG files, that a folder holds at any depth."""
 
+import json
 import os
 from pathlib import Path
 
@@ -52,10 +53,18 @@ def _contents(folder: Path) -> list[Path]:
     """Its files, with a run folder in the place of what it holds, and nothing that is hidden."""
     found = []
     for parent, folders, files in os.walk(folder):
-        if {SESSION_FILE, SUMMARY_FILE} & set(files):
+        if SESSION_FILE in files or (SUMMARY_FILE in files and not _is_analysis(Path(parent))):
             found.append(Path(parent))
             folders.clear()
         else:
             found += [Path(parent, name) for name in files if not name.startswith(".")]
             folders[:] = [name for name in folders if not name.startswith(".")]
     return sorted(found)
+
+
+def _is_analysis(folder: Path) -> bool:
+    """An analysis has a `summary.json` too. A damaged one counts as a run's, so as to be named."""
+    try:
+        return "method" in json.loads((folder / SUMMARY_FILE).read_bytes())
+    except (OSError, ValueError, TypeError, RecursionError):
+        return False

@@ -166,7 +166,7 @@ def _losses(run: Run, index: XdfIndex, duration_s: float, goes_on: bool, kept: b
             f"({(index.size - index.whole_bytes) / 1e3:.0f} kB) is only in the subfolder original."
         )
         notes.append(
-            f"{EVENTS_FILE} was sound and has been kept, so it also lists the pulses after that."
+            f"{EVENTS_FILE} was intact and has been kept, so it also lists the pulses after that."
             if kept
             else f"{EVENTS_FILE} was rebuilt from the log on both sides of the damage. Any pulse "
             "that was logged within the damaged stretch is missing from it."

@@ -112,7 +112,7 @@ def signal_sections(run: Run) -> list[Section]:
     pictures += _scalp(heights_db, "dB", "The highest peak in the band, over the 1/f background.")
     return [
         Section("Signal", text, pictures=pictures),
-        Section("Channels", rest.warnings() or ["All are sound."], _channel_rows(rest)),
+        Section("Channels", rest.warnings() or ["All are good."], _channel_rows(rest)),
     ]
 
 
@@ -122,7 +122,7 @@ def _about_the_rhythm(found: dict[str, Any]) -> str:
         f"The rhythm is at {found['iaf_hz']:.2f} Hz, {height}."
         if found["rhythm_found"]
         else f"No rhythm stood over the noise: the highest point, {height}, could be chance.",
-        f"{found['usable_s']:.0f} s of the rest's {found['duration_s']:.0f} s were of use.",
+        f"{found['usable_s']:.0f} s of the rest's {found['duration_s']:.0f} s were usable.",
     ]
     if found.get("blinks_per_min") is not None:
         sentences.append(f"The eyes blinked or moved {found['blinks_per_min']:.0f} times a minute.")
@@ -196,7 +196,7 @@ def _channel_rows(rest: RestSurvey) -> list[dict[str, Any]]:
         rows.append(
             {
                 "Channel": name,
-                "State": "flat, noisy or loose" if name in bad else "sound",
+                "State": "flat, noisy or loose" if name in bad else "good",
                 "Swing in 0.5 s (µV)": round(float(rest.norms.swing[at])),
                 **({"Hum (µV)": round(hum_uv[at])} if hum_uv else {}),
                 "Peak (Hz)": round(rhythm.frequency_hz, 1) if rhythm and has_peak else None,

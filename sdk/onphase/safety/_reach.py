@@ -37,7 +37,7 @@ def require_same_kind(is_hardware: bool, study_is_real: bool) -> None:
         )
     if study_is_real and not is_hardware:
         raise SafetyError(
-            "This study is of people, and this rig is simulated.",
+            "This study is real, and this rig is simulated.",
             "Rehearse in a study of its own.",
         )
 

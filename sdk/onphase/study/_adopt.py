@@ -78,7 +78,7 @@ def _require_fit(study: StudyFolder, person: Person, run: Run) -> None:
     is_real = study.is_real()
     if bool(run.summary.get("reaches_person")) != is_real:
         raise SafetyError(
-            f"{run.path} is simulated, and this study is of people."
+            f"{run.path} is simulated, and this study is real."
             if is_real
             else f"{run.path} was made on hardware, and this study is a rehearsal."
         )

@@ -183,7 +183,7 @@ class StudyContext:
         if value is None and self.is_real and not self.is_dry:
             # A threshold in the protocol would be the same for everybody.
             raise SafetyError(
-                f"{self.person.id} has no motor threshold, and this study is of people.",
+                f"{self.person.id} has no motor threshold, and this study is real.",
                 f"Give it with {how_to_give(self.folder, self.person, THRESHOLD)}.",
             )
         return value.threshold if value else None

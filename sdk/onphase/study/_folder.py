@@ -114,7 +114,7 @@ class StudyFolder:
         if date is None:
             return _files.now()
         if self.is_real():
-            raise SafetyError("Only a rehearsal can be told the date, and this study is of people.")
+            raise SafetyError("Only a rehearsal takes a date, and this study is real.")
         if isinstance(date, str):
             date = _parse_date(date)
         if not isinstance(date, datetime.datetime):

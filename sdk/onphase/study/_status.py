@@ -17,7 +17,7 @@ from onphase.study._values import FREQUENCY, PHASE, QUANTITIES, THRESHOLD, histo
 
 _UNTIL_MERGED = "Nothing fires for them until `onphase study merge` has merged the copies."
 _GUESSABLE = (
-    "can be worked out from runs of version 0.2, until the study is opened with its table at hand."
+    "can be worked out from runs of version 0.2, until the study is opened with its table of arms."
 )
 
 

@@ -199,7 +199,7 @@ async def _keep_log(file: TextIO | None, take_lines: Callable[[], Iterable[str]]
 def _require_possible(fault: Fault, kinds: Mapping[str, type[Emulator]]) -> None:
     if fault.kind == "unplug" and fault.duration_s is not None:
         raise UsageError(
-            "A virtual lab unplugs a device for good, as it would come back at another address.",
+            "A virtual lab cannot plug a device in again, as its address would change.",
             "Leave out the fault's duration_s.",
         )
     if fault.role in ("amplifier", "emg") or fault.kind in ("coil-shift", "coil-hidden"):

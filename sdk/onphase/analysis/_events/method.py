@@ -168,7 +168,7 @@ def _read_rests(session: Session, settings: EventSettings, notes: list[str]) -> 
         ]
         epochs = eeg.epochs(settings.epoch_s)[:, [names.index(name) for name in good]]
         if not len(epochs) or not channels:
-            notes.append(f"{label} has no whole epoch of a sound channel.")
+            notes.append(f"{label} has no whole epoch of a good channel.")
             continue
         epochs = rereference(epochs.swapaxes(1, 2), good, settings.reference).swapaxes(1, 2)
         epochs = epochs[:, [good.index(name) for name in channels]]

@@ -273,7 +273,7 @@ def _choose_reference(reference: str, channels: Sequence[str], notes: list[str])
         case "average":
             return list(range(len(channels)))
         case "auto" if find_channel("TP10", channels) is None:
-            notes.append("It has no sound TP10, so its own reference was kept.")
+            notes.append("It has no usable TP10, so its own reference was kept.")
             return []
         case "auto":
             reference = "TP10"

@@ -70,7 +70,7 @@ def pulses_of(
             raise _unclear(recording)
     elif source.lower() == "artifact" and not scalp.eeg_indices:
         raise InputError(
-            "Without EEG, a pulse's artifact cannot be told from a response.",
+            "Without EEG, a pulse's artifact cannot be distinguished from a response.",
             "Name the pulses' marker with --set pulses=LABEL.",
         )
     found = find_pulses(session, scalp, source)

@@ -48,7 +48,7 @@ class Burst(Rule):
         windows = sliding_window_view(signal, len(self._wavelets))[::4]
         self._medians = np.nanmedian(np.abs(windows @ self._wavelets) ** 2, axis=0)
         if not self._medians.min() > 1e-9:
-            raise InputError("The burst rule's signal was flat in the rest.", "Mend the electrode.")
+            raise InputError("The burst rule's signal was flat in the rest.", "Fix the electrode.")
 
     def decide(self, scan: Scan) -> Fire | Wait:
         signal = scan.signal(self.channel, self._seconds, _RATE_HZ)

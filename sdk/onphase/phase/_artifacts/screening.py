@@ -90,7 +90,7 @@ def measure_norms(eeg: Eeg, montage: Montage, sfreq: float, peak_hz: float) -> N
         if dead[at] and not (is_recording_reference and np.isfinite(eeg[:, at]).any()):
             raise InputError(
                 f"The channel '{name}' is flat, clipped or missing for most of the calibration.",
-                "Mend the electrode, or leave it out of the target signal.",
+                "Fix the electrode, or leave it out of the target signal.",
             )
     if dead[-1]:
         raise InputError("The target signal is flat.", "Are its electrodes bridged?")
@@ -125,7 +125,7 @@ def screen(eeg: Eeg, montage: Montage, norms: Norms, exclude: Collection[int] = 
     if usable.sum() * _HOP_S < MIN_CLEAN_S:
         raise InputError(
             f"Only {usable.sum() * _HOP_S:.1f} s of the calibration's {len(eeg) / sfreq:.1f} s are "
-            f"of use, and {MIN_CLEAN_S:g} s are needed.",
+            f"usable, and {MIN_CLEAN_S:g} s are needed.",
             "Calibrate for longer, with fewer blinks and movements, and check the electrodes.",
         )
     unsound = (worst > 1) | (np.roll(worst, 1, axis=0) > _GROSS)

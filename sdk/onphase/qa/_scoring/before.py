@@ -79,7 +79,7 @@ class Forecaster:
 
     def __init__(self, session: Session, clean: Sequence[Span], horizon_s: float) -> None:
         if reference_reach_s(session.band_hz) > PAST_S:
-            raise InputError("A slow wave's phase cannot be told from the EEG before a pulse.")
+            raise InputError("A slow wave's phase cannot be estimated from the EEG before a pulse.")
         recording = self._recording = session.recording
         sources = [recording.channels.index(name) for name in session.weights]
         self._columns = sorted({*recording.eeg_indices, *sources})

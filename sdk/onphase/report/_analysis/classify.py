@@ -38,7 +38,7 @@ def sections(result: Analysis) -> list[Section]:
         "C was chosen on the test folds, and AUC, sensitivity and specificity are of the training "
         "data. All are too optimistic."
         if result.settings["paper"]
-        else "Every figure is of people whom the classifier had not seen, nor the choice of C."
+        else "Every figure is from people who were left out of the training and the choice of C."
     )
     used = [row for row in tables["model"] if row["weight"]]
     weights = [
