@@ -63,7 +63,7 @@ def test_the_measured_rig_is_truly_on_phase_and_passes_without_a_truth(check, tm
     (run.path / "truth.tsv").unlink()
     result = onphase.verify(run, {"max_error_deg": 35}, surrogate=False)
     assert result.verdict == "pass"
-    assert "on trust" not in result.headline
+    assert "never measured" not in result.headline
 
 
 @pytest.mark.parametrize(

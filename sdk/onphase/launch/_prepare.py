@@ -157,7 +157,7 @@ def request_of(protocol: ProtocolGiven | RunRequest | None, options: dict[str, A
 def _study_of(request: RunRequest) -> StudyContext | None:
     if request.study is None:
         if request.date is not None:
-            raise UsageError("Only a study that is a rehearsal can be told the date.")
+            raise UsageError("Only a study that is a rehearsal takes a date.")
         if request.somebody_else and not request.person:
             raise UsageError("somebody_else would have no effect without a person's code.")
         return None
