@@ -14,3 +14,22 @@ def test_a_wish_to_disarm_refuses_trains_before_any_task_has_run():
         return supervisor.method_calls
 
     assert asyncio.run(main()) == [mock.call.revoke()]
+
+
+def test_an_arming_under_way_ends_with_the_task_that_steers():
+    async def main():
+        began, never = asyncio.Event(), asyncio.Future()
+
+        async def arm(stimulus):
+            began.set()
+            await never
+
+        arming = Arming(mock.Mock(arm=arm), print, threading.Event())
+        arming.want(mock.sentinel.stimulus)
+        steering = asyncio.create_task(arming.steer())
+        await began.wait()
+        steering.cancel()
+        await asyncio.gather(steering, return_exceptions=True)
+        return never.cancelled()
+
+    assert asyncio.run(main())

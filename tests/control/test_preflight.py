@@ -4,6 +4,8 @@ from types import SimpleNamespace
 import pytest
 
 import onphase
+from onphase.experiment import Measure
+from support.room import Hand, Room
 from support.small import protocol, rig_table
 
 
@@ -25,3 +27,30 @@ def test_a_dose_that_no_rhythm_could_make_safe_is_refused_before_the_rest(tmp_pa
     with pytest.raises(onphase.OnphaseError, match="limit"):
         onphase.run(table, rig=rig_table(limits="cautious"), out=tmp_path / "run", report=False)
     assert not (tmp_path / "run" / "session.xdf").exists()
+
+
+def test_a_muscle_is_no_target(tmp_path):
+    table = protocol(30, timing="sync") | {"targeting": {"channels": ["FDI"]}}
+    with pytest.raises(onphase.OnphaseError, match="'FDI', which is a muscle"):
+        onphase.run(table, rig="sim-motor", out=tmp_path / "run", report=False)
+
+
+def test_a_measure_that_fails_to_prepare_is_named_before_the_run(tmp_path):
+    class Picky(Measure):
+        def prepare(self, info):
+            raise KeyError("C9")
+
+        def measure(self, epoch):
+            return {}
+
+    with pytest.raises(onphase.OnphaseError, match=r"The measure Picky.*C9"):
+        onphase.run(protocol(), rig=rig_table(), measure=Picky, out=tmp_path / "run")
+    assert not (tmp_path / "run").exists()
+
+
+def test_a_wait_on_a_hand_set_stimulator_needs_somebody_there(tmp_path):
+    room, table = Room(Hand(present=False), hand_set=True), protocol(motor_threshold_pct=50)
+    table["blocks"].append(table["blocks"][0] | {"wait_before_s": 60})
+    with pytest.raises(onphase.OnphaseError, match="armed by hand after a wait"):
+        onphase.run(table, rig=room.rig, arm=True, confirmed=True, out=tmp_path / "run")
+    assert room.pulses == []

@@ -1,13 +1,18 @@
 import math
+from unittest import mock
 
 import numpy as np
 import pytest
 
+from onphase.control.shell._amplitudes import Amplitudes
+from onphase.control.shell._ending import with_scans
 from onphase.control.shell._own_code import RuleRunner
-from onphase.control.shell._scanner import Scanner, Timing
-from onphase.devices import Block, Placement
-from onphase.experiment import OnPhase, Scanning, Trial
+from onphase.control.shell._realtime import Durations
+from onphase.control.shell._scanner import LATE_RULE, Scanner, Timing
+from onphase.devices import Block, OnphaseError, Placement
+from onphase.experiment import AmplitudeWindow, Fire, OnPhase, Rule, Scanning, Trial
 from onphase.phase import Aim, Hold
+from onphase.recording.entries import End
 from onphase.safety import Stimulus
 
 TIMING = Timing(block_s=0.002, lead_s=0.002, recovery_s=0.02, max_data_age_s=0.1)
@@ -25,6 +30,9 @@ class Metronome:
 
     def interrupt(self):
         self.interrupts += 1
+
+    def delay_cost_deg(self, seconds):
+        return 0.0
 
     def count_trigger(self):
         self.triggers += 1
@@ -90,3 +98,63 @@ def test_a_train_and_its_aftermath_are_kept_from_the_estimator():
     scanner.expect_pulses(0.1, 0.4)
     scanner.feed(block(0, 1000), 0.9995, 1.0)
     assert (tracker.interrupts, tracker.pushed) == (1, 280)
+
+
+def test_blocks_that_come_while_a_late_step_still_reads_are_kept_for_afterwards():
+    class Late(RuleRunner):
+        busy = False
+
+        def step(self, rule, scan):
+            self.busy = True
+
+    runner, tracker = Late(), Metronome(0.5)
+    scanner = Scanner(1000, Scanning(), None, runner, print)
+    scanner.start(TIMING, tracker)
+    scanner.begin(Trial(TRIAL.stimulus, Answering()), 0.0, -math.inf)
+    assert [scanner.feed(block(number), 0.0, 0.0) for number in range(3)] == [None] * 3
+    assert tracker.pushed == 2
+    runner.busy = False
+    scanner.feed(block(3), 0.0, 0.0)
+    assert tracker.pushed == 8
+    end = with_scans(End("completed"), scanner, Durations(), journal := mock.Mock())
+    assert end.holds == {LATE_RULE: 2}
+    assert "missed its deadline at 2 steps" in journal.note.call_args.args[0]
+
+
+class Answering(Rule):
+    answer: object = None
+
+    def decide(self, scan):
+        return self.answer
+
+
+def step_of(answer):
+    scanner = scanner_of(None)
+    scanner.begin(Trial(TRIAL.stimulus, Answering(answer=answer)), 0.0, -math.inf)
+    return scanner.feed(block(0), 0.0, 0.0), scanner.holds
+
+
+@pytest.mark.parametrize("delay_s", [0.0, 60.0, math.nan])
+def test_a_rule_cannot_fire_too_soon_or_beyond_its_horizon(delay_s):
+    assert step_of(Fire(delay_s)) == (None, {"forecast out of range": 1})
+
+
+@pytest.mark.parametrize(
+    ("answer", "message"),
+    [(Fire("soon"), "returned Fire"), (Fire(values={"size": "big"}), "Answering failed")],
+)
+def test_an_answer_that_is_no_number_names_the_rule(answer, message):
+    with pytest.raises(OnphaseError, match=message):
+        step_of(answer)
+
+
+def test_an_amplitude_window_holds_fire_until_it_can_judge():
+    amplitudes, upper_half = Amplitudes(), AmplitudeWindow(min_percentile=50)
+    assert amplitudes.objection(AmplitudeWindow(min_uv=1), None) == "amplitude unknown"
+    assert amplitudes.objection(upper_half, 100) == Hold.WARMING_UP
+    for amplitude_uv in range(20):
+        amplitudes.add(amplitude_uv)
+    assert [amplitudes.objection(upper_half, each) for each in (9, 10)] == [
+        "amplitude too low",
+        None,
+    ]

@@ -9,8 +9,9 @@ import pytest
 import onphase
 from onphase.control import SetIntensity
 from onphase.control.shell._aiming import Aiming
-from onphase.devices import SKIPPED, Placement, SafetyError, Train, UsageError
+from onphase.devices import SKIPPED, Edge, Outcome, Placement, SafetyError, Train, UsageError
 from onphase.safety import Allowance, Stimulus, Supervisor, load_limits
+from onphase.safety._aimed import AimedTrain
 from support.remote import Remote, run_with
 from support.room import Room
 from support.small import agreed, at_instants, build_rig, protocol, truth_of
@@ -229,3 +230,22 @@ def test_unblinding_gives_each_pulse_the_target_that_it_had(tmp_path):
     targets = [[event.target_phase_deg for event in each.events] for each in (run, unhidden)]
     assert (targets[0], len(set(targets[0]))) == (targets[1], 8)
     assert "Later pulses" in (run.path / "report.html").read_text()
+
+
+def test_a_stalled_trigger_link_brings_no_two_pulses_closer_than_agreed(tmp_path):
+    stall = {"kind": "stall", "device": "trigger", "at_s": 19, "duration_s": 0.9}
+    _, times_s = play(tmp_path, room=Room(faults=[stall]))
+    assert times_s[0] < 19
+    assert np.diff(times_s).min() >= 0.5 - 2 * WINDOW_S - 0.001
+
+
+def test_no_burst_is_asked_for_once_the_train_has_been_stopped():
+    class Stopping:
+        async def emit(self, burst, report):
+            aimed.stop()
+            report(edge := Edge(0, Outcome.ACKNOWLEDGED, burst.start))
+            return [edge]
+
+    aimed = AimedTrain(Stopping(), Train(1.0, AIMED.offsets_s), AIMED, pytest.fail, lambda: None)
+    edges = asyncio.run(aimed.emit(lambda edge: None))
+    assert [edge.outcome for edge in edges] == [Outcome.ACKNOWLEDGED] + [Outcome.CANCELLED] * 3

@@ -6,6 +6,7 @@ import pytest
 import onphase
 from onphase.control import Ended, SetIntensity
 from onphase.control.engine._engine import Engine
+from onphase.experiment import Fire, Rule
 from onphase.study import new_study
 from support.remote import Remote, run_with
 from support.room import Room
@@ -15,7 +16,7 @@ SLOW = {"trains": 1, "pulses": 30, "frequency_hz": 1, "intensity_pct_mt": 110}
 BURSTS = {"trains": 1, "burst_pulses": 3, "frequency_hz": 5, "intensity_pct_mt": 80, "pause_s": 8}
 
 
-def play(tmp_path, block, *script, room=None):
+def play(tmp_path, block, *script, room=None, **options):
     """Each line of the script is a host time and the name of a command, or an intensity."""
     room, remote = room or Room(), Remote()
 
@@ -34,6 +35,7 @@ def play(tmp_path, block, *script, room=None):
         report=False,
         remote=remote,
         watch=at_instants(*((at, act(what)) for at, what in script)),
+        **options,
     )
     return run, room.pulses
 
@@ -79,6 +81,22 @@ def test_the_response_to_a_remainder_is_marked_as_spoilt(tmp_path):
     block = SLOW | {"pulses": 10, "measure": "twitch"}
     run, _ = play(tmp_path, block, (5.2, "pause"), (6, "resume"))
     assert [event.values for event in run.events if event.values] == [{"response": 0, "spoilt": 1}]
+
+
+def test_a_rules_review_of_a_remainder_is_marked_as_spoilt_too(tmp_path):
+    class Reviewing(Rule):
+        uses_rhythm = False
+
+        def decide(self, scan):
+            return Fire()
+
+        def review(self, signals, onset_s):
+            return {"mine": 1}
+
+    block = SLOW | {"pulses": 10, "measure": "twitch"}
+    run, _ = play(tmp_path, block, (5.2, "pause"), (6, "resume"), rule=Reviewing)
+    last = [each["values"] for each in run.log() if each["record"] == "measured"][-1]
+    assert last == {"mine": 1, "spoilt": 1}
 
 
 def test_a_remainder_fits_under_a_limit_that_the_plan_just_meets(tmp_path):

@@ -4,9 +4,9 @@ from types import SimpleNamespace
 import pytest
 
 import onphase
-from onphase.devices import SafetyError, StimulatorInfo, UsageError
+from onphase.devices import Placement, SafetyError, StimulatorInfo, UsageError
 from onphase.experiment import load_protocol, protocol_names
-from onphase.safety import Dose, caveats, check_blocks, load_limits
+from onphase.safety import Dose, Threshold, Thresholds, caveats, check_blocks, load_limits
 from support.small import planned_blocks
 
 CAUTIOUS, INTERPOLATED = load_limits("cautious"), load_limits("interpolated")
@@ -183,3 +183,14 @@ def test_a_labs_own_file(tmp_path):
     (tmp_path / "bad.toml").write_text('base = "cautious"\nmax_train_s = [[1, 2]]\n')
     with pytest.raises(UsageError, match="a row per frequency"):
         load_limits(tmp_path / "bad.toml")
+
+
+def test_at_another_site_a_coil_is_dosed_only_by_a_threshold_that_is_its_only_one():
+    def coil(site, name="active"):
+        return Placement(site, name, False)
+
+    low, high = Threshold(40, "a test's"), Threshold(60, "a test's")
+    assert Thresholds({coil("C3"): low, coil("C3", "other"): high}).of(coil("F3", "Active")) == low
+    for known in ({coil("C3"): low, coil("C4"): high}, {coil("C3", "other"): high}):
+        with pytest.raises(SafetyError, match="no motor threshold for the coil 'active' over F3"):
+            Thresholds(known).of(coil("F3"))

@@ -7,6 +7,7 @@ import pytest
 import pyxdf
 
 import onphase
+from onphase.control.shell._navigation import Navigation
 from onphase.devices import (
     AbsentOperator,
     CoilReading,
@@ -219,6 +220,32 @@ def test_a_new_site_waits_for_the_navigators_next_target(tmp_path):
 def test_the_old_sites_pose_is_not_taken_as_the_new_sites_target(tmp_path):
     done, pulses = two_sites(tmp_path, without_a_target)
     assert (pulses, "still over F3" in done.summary["reason"]) == ([], True)
+
+
+def test_a_coil_that_was_moved_gives_the_new_sites_target(tmp_path):
+    def moved_by_hand(rig):
+        seeing(lambda pose, target, seconds: (shifted(pose, x_mm=50 * (seconds > 6)), target))(rig)
+        without_a_target(rig)
+
+        async def slowly(question, kind):
+            await rig.clock.sleep(3 if truth_of(rig).pulses else 0)
+            return True
+
+        rig.context.operator.request = slowly
+
+    assert len(two_sites(tmp_path, moved_by_hand)[1]) == 20
+
+
+def test_a_pulse_has_no_offset_unless_a_fresh_reading_came_before_it():
+    rig = build_rig(settings=NAVIGATED)
+
+    async def offsets():
+        async with rig:
+            navigation = Navigation(rig.navigator, None, None, None, None)
+            navigation._readings.append(CoilReading(10.0, None, 1.5, 0, None, 0, 0))
+            return [navigation.offset_at(moment) for moment in (9.9, 10.1, 11.0)]
+
+    assert rig.clock.run(offsets()) == [None, 1.5, None]
 
 
 def test_the_simulated_navigator_follows_the_run_to_a_new_site(tmp_path):

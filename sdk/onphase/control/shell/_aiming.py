@@ -86,7 +86,7 @@ class Aiming:
                 target_deg = random_target_deg(self._seed, action.scan.train, first + 1)
 
             def decide(decision: Decision) -> None:
-                if answer.done():  # The train has been stopped.
+                if answer.done():  # A forecast came before the timer, or the train was stopped.
                     return
                 is_skipped = trial.skips_unaimed and not decision.values[AIMED]
                 answer.set_result(None if is_skipped else decision.pulse_at - delay_s)
@@ -96,8 +96,7 @@ class Aiming:
 
             self._wait = _Wait(earliest + delay_s, latest + delay_s, target_deg, answer, decide)
             last_call = latest + delay_s - self._scanner.lead_s - _TIMER_MARGIN_S
-            timer = loop.call_later(last_call - self._clock.now(), self._give_up, self._wait)
-            answer.add_done_callback(lambda _: timer.cancel())
+            loop.call_later(last_call - self._clock.now(), self._give_up, self._wait)
             return answer
 
         after(0, action.decision.pulse_at)

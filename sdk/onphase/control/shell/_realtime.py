@@ -1,9 +1,11 @@
 """Keeping garbage collection and other threads from delaying a decision, and timing decisions."""
 
+import bisect
 import contextlib
 import functools
 import gc
 import importlib
+import itertools
 import math
 import sys
 from collections import Counter
@@ -70,9 +72,7 @@ class Durations:
         return {"n": self._bins.total(), **{k: self._quantile(q) for k, q in shares.items()}}
 
     def _quantile(self, share: float) -> float:
-        left = share * self._bins.total()
-        for level in sorted(self._bins):
-            left -= self._bins[level]
-            if left <= 0:
-                break
+        levels = sorted(self._bins)
+        counts = list(itertools.accumulate(self._bins[level] for level in levels))
+        level = levels[bisect.bisect_left(counts, share * counts[-1])]
         return float(f"{10 ** (level / _BINS_PER_DECADE):.3g}")

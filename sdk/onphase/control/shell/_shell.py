@@ -9,7 +9,6 @@ import asyncio
 import contextlib
 import math
 import threading
-from collections import deque
 from collections.abc import Callable, Coroutine
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -169,7 +168,6 @@ class Shell:
         self._meter = Meter(given.folder, rig, self._engine, stream, ledger, self._arming, rests_s)
         self._meter.follow(clearance.weights)
 
-        self._events: deque[m.Input] = deque()
         self._tasks: set[asyncio.Task[Any]] = set()
         self._job: asyncio.Task[Any] | None = None
         self._timer: asyncio.TimerHandle | None = None
@@ -251,22 +249,17 @@ class Shell:
         return None
 
     def _tell(self, event: m.Input) -> None:
-        """Give the engine an event, and carry out what it wants."""
-        self._events.append(event)
-        if len(self._events) > 1:  # an action has caused it, and the other actions come first
-            return
+        """Give the engine an event, and carry out what it wants. No action calls this itself."""
         engine = self._engine
-        while self._events:
-            try:
-                for action in engine.handle(self._events[0], self._clock.now()):
-                    self._act(action)
-            except Exception as error:
-                if isinstance(self._events[0], Fail):
-                    self._end(self._events[0].error)  # Even the abort failed. `run` disarms.
-                    self._events.clear()
-                    return
-                self._events.insert(1, Fail(error))
-            self._events.popleft()
+        try:
+            for action in engine.handle(event, self._clock.now()):
+                self._act(action)
+        except Exception as error:
+            if isinstance(event, Fail):
+                self._end(event.error)  # Even the abort failed. `run` disarms.
+            else:
+                self._tell(Fail(error))
+            return
         self._eager_from = engine.eager_from
         if engine.wake_at != self._timer_at:
             self._set_timer(engine.wake_at)
@@ -302,8 +295,8 @@ class Shell:
                 self._begin(self._settle())
             case m.Remark(text):
                 self._journal.note(f"{text} at {self._journal.now_s:.1f} s.")
-            case m.Finish(error):
-                self._end(error)
+            case _:  # Finish
+                self._end(action.error)
 
     def _end(self, error: BaseException | None) -> None:
         self._engine.state = State.ENDED
