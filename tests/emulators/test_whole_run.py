@@ -125,7 +125,9 @@ def test_the_demo_runs_through_every_driver_and_its_trace_replays(tmp_path, devi
     ):
         pytest.xfail(f"The machine stalled ({stall}): {run.summary['reason']}")
     assert run.summary["status"] == "completed", run.summary["reason"]
-    assert (run.summary["accuracy"]["source"], run.summary["accuracy"]["n"]) == ("truth", 1)
+    # A pulse that a busy host has skipped is given afterwards, and is aimed like a train.
+    aimed = sum(event.pulse == 1 and event.delivered for event in run.events)
+    assert (run.summary["accuracy"]["source"], run.summary["accuracy"]["n"]) == ("truth", aimed)
     observed = sum(event.outcome == "observed" for event in run.events)
     assert column(run.path / "truth.tsv", "intensity_pct") == ["60.00"] * observed
     # An edge for which the host woke over 3 ms late is refused, which a busy machine brings about.
