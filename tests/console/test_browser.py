@@ -78,6 +78,25 @@ def holds(page, selector, pattern):
     page.locator(selector, has_text=re.compile(pattern)).first.wait_for(state="attached")
 
 
+COLLISIONS = """(selector) => {
+    const texts = [...document.querySelectorAll(selector)].flatMap((node) => {
+        const range = document.createRange();
+        range.selectNodeContents(node);
+        return [...range.getClientRects()].map((box) => ({ node, box }));
+    });
+    if (texts.length < 2) return [`${texts.length} of ${selector}`];
+    return texts.flatMap((a, at) => texts.slice(at + 1)
+        .filter((b) => a.node !== b.node && Math.abs(a.box.bottom - b.box.bottom) < 8)
+        .filter((b) => a.box.left < b.box.right + 5 && b.box.left < a.box.right + 5)
+        .map((b) => `${a.node.textContent} | ${b.node.textContent}`));
+}"""
+
+
+def collisions(page, selector):
+    """The texts on one line that touch. Fewer than two texts are a fault too."""
+    return page.evaluate(COLLISIONS, selector)
+
+
 def sees_pulses(page):
     sees(page, "#pulses", "^[1-9]")
 
@@ -101,6 +120,7 @@ def test_a_check_a_refusal_and_a_whole_run(tmp_path, files, open_page):
         page.fill("[name=intensity_pct_mt]", "150")
         sees(page, "#plan", "Block 1 is refused")
         assert page.is_disabled("#start")
+        assert page.evaluate("plan.scrollHeight <= plan.clientHeight"), "the reason is cut off"
         page.fill("[name=intensity_pct_mt]", "90")
         page.fill("[name=calibration_s]", "10")
         page.fill("[name=person]", MARKUP)
@@ -114,6 +134,11 @@ def test_a_check_a_refusal_and_a_whole_run(tmp_path, files, open_page):
         assert page.inner_text("#reality") == "SIMULATED"
         sees(page, "#aim-figure", r"1\.2 mm.*on target")
         page.wait_for_selector("#phases svg")
+        peak, trough = (
+            page.locator("#phases text", has_text=name).bounding_box()
+            for name in ("peak", "trough")
+        )
+        assert peak["x"] > trough["x"] and peak["y"] == pytest.approx(trough["y"], abs=2)
         sees(page, "#outcome", f"Completed: own on rig for {MARKUP}")
         assert page.locator("img").count() == 0
         assert page.locator("#runs button").count() == 1, "a signal check is not kept"
@@ -286,6 +311,7 @@ def test_a_threshold_hunt_shows_its_sweeps_and_its_track(tmp_path, files, open_p
         sees(page, "#so-far", "Motor threshold: ")
         track = page.evaluate("document.getElementById('values').data[0].y")
         assert page.evaluate("document.getElementById('sweeps').data.length") >= 2
+        assert collisions(page, "#sweeps .xtick text") == []
         page.click("#stop")
         sees(page, "#reason", "Stopped by the operator")
     fired = [event.intensity_pct for event in last_run(tmp_path).events if event.delivered]
@@ -332,6 +358,7 @@ def test_a_studys_people_and_a_session_that_is_stopped_and_finished(tmp_path, fi
     study.add("P01", motor_threshold_pct=44)
     with console(tmp_path, "--study", "study") as (url, _):
         study.add("P02", motor_threshold_pct=60)
+        study.add("Q" * 32)
         page = open_page(url)
         sees(page, "#plan", "Choose a person")
         page.fill("[name=calibration_s]", "2")
@@ -354,6 +381,8 @@ def test_a_studys_people_and_a_session_that_is_stopped_and_finished(tmp_path, fi
         sees_pulses(page)
         page.click("#stop")
         sees(page, "#people tr", "P01.*the rest of session 1")
+        assert collisions(page, "#people th") == []
+        assert page.evaluate("people.scrollWidth <= people.clientWidth")
         page.click("#people button:has-text('P01')")
         sees(page, "#plan", "P01: the rest of session 1")
         page.click("#start")
@@ -367,7 +396,7 @@ def test_a_studys_people_and_a_session_that_is_stopped_and_finished(tmp_path, fi
             page.click("#report")
         report.value.wait_for_selector("h1")
     people = study.status()["people"]
-    assert [(own["sessions"], own["pulses"]) for own in people.values()] == [(1, 6), (0, 0)]
+    assert [(own["sessions"], own["pulses"]) for own in people.values()] == [(1, 6), (0, 0), (0, 0)]
 
 
 def test_a_changed_file_a_changed_rig_and_a_ninth_page(tmp_path, files, open_page):
@@ -383,6 +412,8 @@ def test_a_changed_file_a_changed_rig_and_a_ninth_page(tmp_path, files, open_pag
         sees(page, "#plan > .warning:first-child", "5 %")
         page.fill("[name=motor_threshold_pct]", "50,0")
         sees(page, "#plan", "50 % output .100 % MT")
+        page.select_option("[name=rig]", "rig.toml")
+        sees(page, "#plan > .warning:first-child", "max_data_age_s")
         files(SINGLES | {"blocks": [SINGLES["blocks"][0] | {"intensity_pct_mt": 110}]})
         page.click("#start")
         sees(page, "#problem", "did not begin")
@@ -397,3 +428,36 @@ def test_a_changed_file_a_changed_rig_and_a_ninth_page(tmp_path, files, open_pag
             })))"""
         )
         sees(open_page(url), "#problem", "8 pages of this console are open")
+
+
+CROWD = """async (figures) => {
+    const module = (name) => import(new URL(name, document.querySelector("[type=module]").src));
+    const { showFigures } = await module("during.js");
+    const { responseSteps } = await module("charts.js");
+    showFigures({ figures, target: [] });
+    for (const id of ["sweeps-box", "values-box"]) document.getElementById(id).hidden = false;
+    const before_ms = Array.from({ length: 150 }, (_, at) => 1.9 * at - 288);
+    const conditions = [{ name: "peak", count: 1, before: before_ms.map(Math.cos), phases: [] }];
+    responseSteps({ before_ms, conditions }).before();
+    return ["#row b", "#row span", "#before-pulse .xtick text"].flatMap(COLLISIONS);
+}""".replace("COLLISIONS", COLLISIONS)
+
+
+def test_no_figure_and_no_tick_runs_into_another_on_the_fullest_screen(tmp_path, open_page):
+    figures = {
+        "mode": ("Between blocks", "'after-15' begins in 6:40"),
+        "trains": ("240 / 320", "trains, block 3 of 4"),
+        "left": ("115:49", "left"),
+        "intensity": ("110 % MT", "55 % output; next: 100 % MT"),
+        "pulses": ("1200", "pulses"),
+        "later": ("880 / 899", "later pulses aimed, 24° expected"),
+        "undelivered": ("12", "lost"),
+        "retries": ("2", "retries: too late"),
+        "coil": ("22 °C", "coil"),
+        "aim": ("10.6 mm", "1°, OFF TARGET"),
+    }
+    with console(tmp_path) as (url, _):
+        page = open_page(url)
+        sees(page, "#plan", "In all")
+        page.click("[data-screen=during]")
+        assert page.evaluate(CROWD, figures) == []

@@ -77,6 +77,12 @@ def test_a_refusal_names_an_intensity_that_passes(shown, typed):
     assert "Refused" not in shown("fast.toml", intensity_pct_mt="100", **fields)
 
 
+def test_what_the_limits_say_against_a_plan_is_given_apart_so_that_it_can_come_first():
+    plan = preview(Choices([], [], None).request(Form(rig="sim", protocol="rtms-1hz-sync")))
+    (caveat,) = plan["caveats"]
+    assert "interpolating" in caveat and caveat in plan["lines"]
+
+
 def test_theta_burst_is_refused_by_its_own_limit(shown):
     assert "limit of 90 % MT" in shown("itbs", intensity_pct_mt="140")
 

@@ -132,7 +132,7 @@ def test_the_report_of_a_rest_has_its_rhythm_and_its_channels(tmp_path):
     assert f"The rhythm is at {done.summary['iaf_hz']:.2f} Hz" in html
     assert "The target signal at rest" in html
     assert "These channels are flat, noisy or loose: O1." in html
-    assert html.count(">sound</td>") == 4
+    assert html.count(">good</td>") == 4 and '>O1</td><td class="short">flat<' in html
 
 
 @pytest.mark.slow

@@ -108,7 +108,7 @@ def test_a_stopped_run_says_once_why_and_counts_only_what_was_delivered(tmp_path
     headline = next(line for line in page.splitlines() if "so it is not judged" in line)
     assert headline.count("Stopped by the operator") == 1
     assert "would settle it" not in headline
-    assert "3 of 16 trains, 3 pulses" in page
+    assert "3 of 16 trains, 3 dry triggers" in page
 
 
 def test_a_percent_in_place_of_a_share_is_named():

@@ -98,13 +98,13 @@ def test_a_run_without_a_rhythm_is_no_pass(run):
     assert "no more than noise would give" in why_inconclusive(flat, {"max_error_deg": 80})
 
 
-def test_many_pulses_not_delivered_are_no_pass(run):
+def test_many_refused_pulses_are_no_pass(run):
     slow = {
         "trigger.timing": "host",
         "trigger.wake_s": {"distribution": "exponential", "mean_s": 0.003},
     }
     patchy = run(slow, kind="pulse", trains=6, pulses=20, pause_s=5)
-    assert "Pulses not delivered" in why_inconclusive(patchy, {"max_spacing_error_s": 0.01})
+    assert "Tries refused" in why_inconclusive(patchy, {"max_spacing_error_s": 0.01})
 
 
 @pytest.mark.slow

@@ -113,6 +113,8 @@ def test_continuous_theta_burst_is_not_finished_and_the_run_says_so(tmp_path):
     assert run.summary["status"] == "incomplete"
     assert run.summary["undelivered"] == 150 - len(pulses)
     assert f"{150 - len(pulses)} pulses were not given" in run.summary["reason"]
+    found = {each.name: each.value for each in onphase.verify(run).findings}
+    assert found["Pulses not delivered"] == f"{150 - len(pulses)} of 150"
 
 
 def test_nothing_is_made_up_where_the_number_given_is_unknown(tmp_path):

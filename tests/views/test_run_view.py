@@ -3,14 +3,17 @@
 import io
 import json
 import re
+import sys
 
 import pytest
-from rich.console import Console
 
+import onphase
+from onphase._core.pipe import Pipe
 from onphase._core.plain import plain
+from onphase._core.screen import PlainConsole
 from onphase.console._server import _fields_of
-from onphase.control import AddNote, Pause, Progress, Resume, SetIntensity, Stop
-from onphase.experiment import load_protocol, protocol_names
+from onphase.control import AddNote, Note, Pause, Progress, Resume, SetIntensity, Stop
+from onphase.experiment import Fire, Rule, Wait, load_protocol, protocol_names
 from onphase.study import new_study
 from onphase.views import summary_rows
 from onphase.views._screen import histogram, show
@@ -21,7 +24,7 @@ from support.viewing import viewed
 SLOW = protocol(trains=1, pulses=20, frequency_hz=1, intensity_pct_mt=110, motor_threshold_pct=50)
 
 
-def play(tmp_path, *script, table=SLOW, room=None):
+def play(tmp_path, *script, table=SLOW, room=None, **more):
     """The state at each `Progress` and at the end. The script has times and commands."""
     room, due, states = room or Room(), list(script), []
 
@@ -31,17 +34,14 @@ def play(tmp_path, *script, table=SLOW, room=None):
             while due and record.elapsed_s >= due[0][0]:
                 handle.send(due.pop(0)[1])
 
-    options = {"rig": room.rig, "operator": room.hand, "arm": True}
+    options = {"rig": room.rig, "operator": room.hand, "arm": True, **more}
     view, _, run = viewed(table, tmp_path / "run", each, **options)
     return states, view.describe(0.0), run
 
 
 def on_terminal(records, terminal=True):
     screen = io.StringIO()
-    console = Console(
-        file=screen, force_terminal=terminal, markup=False, highlight=False, width=200
-    )
-    show(records, True, console)
+    show(records, True, PlainConsole(file=screen, force_terminal=terminal, width=200))
     return screen.getvalue()
 
 
@@ -76,10 +76,91 @@ def test_a_pause_in_the_last_train_waits_and_counts_nothing_as_lost(tmp_path):
 def test_a_train_that_is_refused_and_tried_again_is_one_retry(tmp_path, monkeypatch):
     refusals = iter(["too late"])
     monkeypatch.setattr("onphase.safety.Supervisor.objection", lambda *_: next(refusals, None))
-    _, last, run = play(tmp_path)
+    _, last, run = play(tmp_path, (8, Pause()), (9, Resume()))
     assert last["figures"]["retries"] == ("1", "retry: too late")
     rows = dict(summary_rows(run))
     assert (rows["Pulses"], rows["Retries"][0], "Not delivered" in rows) == ("20", "1", False)
+    assert "Trigger rate" not in rows
+
+
+AIMED = protocol(20, **SLOW["blocks"][0] | {"timing": "sync", "aim": "every", "pulses": 30})
+
+
+def test_an_aimed_train_that_is_lowered_and_paused_has_lost_nothing(tmp_path):
+    script = (28, SetIntensity(60)), (40, Pause()), (42, SetIntensity(None)), (44, Resume())
+    room = Room()
+    states, last, run = play(tmp_path, *script, table=AIMED, room=room, report=True)
+    outputs = changes(room.pulses, lambda each: each.intensity_pct)
+    assert (outputs, last["pulses"], last["figures"]["mode"][0]) == ([55, 30], 30, "Completed")
+    assert changes(states, lambda each: each["figures"]["intensity"][0])[-2:] == ["60 % MT", "–"]
+    assert any("protocol's, but not for the train that has begun" in line for line in last["log"])
+    assert "not delivered" not in (run.path / "report.html").read_text("utf-8")
+    assert "Pulses not delivered" not in [each.name for each in onphase.verify(run).findings]
+
+
+def test_a_blinded_aimed_train_looks_the_same_in_both_arms(tmp_path):
+    arms = tmp_path / "arms.csv"
+    arms.write_text("person,arm,target_phase_deg\nP01,SYNC,135\nP02,UNSYNC,135\n")
+    seen = []
+    for person in ("P01", "P02"):
+        script = (28, SetIntensity(60)), (40, Stop())
+        states, *_ = play(tmp_path / person, *script, table=AIMED, allocation=arms, person=person)
+        assert not re.search("sync|135°", json.dumps(states, ensure_ascii=False).lower())
+        seen.append({name for each in states for name in each["figures"]})
+        assert states[-1]["figures"]["intensity"][0] == "60 % MT"
+    assert seen[0] == seen[1]
+
+
+def test_a_wait_between_blocks_is_counted_down_and_kept_as_a_hold(tmp_path):
+    table = protocol(trains=2, pulses=1, pause_s=2, motor_threshold_pct=50)
+    table["blocks"].append(table["blocks"][0] | {"name": "after", "wait_before_s": 60})
+    states, _, run = play(tmp_path, (20, SetIntensity(60)), (45, Stop()), table=table)
+    waiting = [each for each in states if 25 < each["at_s"] < 45]
+    last_s = run.events[-1].onset
+    for each in waiting:
+        name, caption = each["figures"]["mode"]
+        assert (each["arming"], name, caption[:-2]) == (
+            "DISARMED",
+            "Between blocks",
+            "'after' begins in 0:",
+        )
+        assert int(caption[-2:]) == pytest.approx(last_s + 60 - each["at_s"], abs=0.6)
+    assert waiting[0]["figures"]["trains"] == ("2 / 4", "trains, block 2 of 2")
+    assert waiting[0]["figures"]["intensity"] == ("–", "next: 60 % MT")
+    onset, duration, reason = (run.path / "holds.tsv").read_text().splitlines()[-1].split("\t")
+    assert reason == "the wait before a block"
+    assert float(onset) + float(duration) == pytest.approx(run.summary["duration_s"], abs=0.01)
+
+
+class SpoiltOnce(onphase.experiment.Measure):
+    count = 0
+
+    def measure(self, epoch):
+        self.count += 1
+        return {"spoilt": float(self.count == 2)}
+
+
+def test_a_repeat_is_counted_once_it_is_due_so_that_a_whole_run_reads_as_whole(tmp_path):
+    table = protocol(trains=4, repeats=6, pulses=1, pause_s=3, motor_threshold_pct=50)
+    states, *_ = play(tmp_path, table=table, measure=SpoiltOnce)
+    counts = changes(states, lambda each: each["figures"]["trains"][0])
+    assert counts == ["0 / 4", "1 / 4", "2 / 5", "3 / 5", "4 / 5", "5 / 5"]
+    minutes, seconds = states[0]["figures"]["left"][0].split(":")
+    assert 60 * int(minutes) + int(seconds) == pytest.approx(2 + 3 * 3, abs=2)
+
+
+class Fickle(Rule):
+    uses_rhythm = False
+
+    def decide(self, scan):
+        return Fire() if scan.now_s > 15 else Wait("asleep" if scan.now_s < 12 else "sneezing")
+
+
+def test_the_reason_for_holding_fire_is_the_present_one(tmp_path):
+    table = protocol(trains=1, pulses=1, motor_threshold_pct=50)
+    states, *_ = play(tmp_path, table=table, rule=Fickle)
+    late = {each["figures"]["mode"][1] for each in states if 13 < each["at_s"] < 15}
+    assert late == {"Holding fire: sneezing"}
 
 
 def test_the_header_keeps_the_last_read_state_after_the_end(tmp_path):
@@ -147,6 +228,16 @@ def test_the_terminal_scores_dry_triggers_as_the_summary_does(tmp_path, terminal
     assert ("\x1b" in shown) == terminal
 
 
+def test_the_terminals_own_process_passes_no_escape_code_on(capfd):
+    pipe, process = Pipe.to_child([sys.executable, "-m", "onphase.views._screen"])
+    for message in (Note("A \x1b[2J note"), "A \x1b]0; message"):
+        pipe.send(message)
+    pipe.close()
+    assert (process.wait(), pipe.receive()) == (0, None)
+    shown = capfd.readouterr().err
+    assert "[2J note" in shown and "]0; message" in shown and "\x1b" not in shown
+
+
 def test_the_histogram_has_the_target_in_its_middle():
     assert histogram([1, 2, -179]) == "▄▄" + " " * 22 + "██" + " " * 22
 
@@ -188,6 +279,13 @@ def test_each_built_in_protocol_goes_through_both_views_and_its_report(tmp_path,
         assert re.search("<h2>(.*?)</h2>", report)[1] == summary_rows(run)[0][0] == lead
         assert view.scope.topics["results"][0].title == lead
         assert lead in shown
+    if name in ("threshold", "recruitment"):  # Their pulses wait for nothing in the EEG.
+        assert not re.search("<h2>(Signal|Conditions|Error budget)|Target signal", report)
+    if name == "phase-search":
+        assert re.search(r"aimed at \d phases", report)
+    if name == "mu-phase":
+        rows = [row[0] for row in summary_rows(run)]
+        assert rows[rows.index("Mean absolute error") + 1].startswith("  ")
     if name == "threshold":
         assert f"{run.summary['motor_threshold']['estimate_pct']:g} % output" in report
         assert view.scope.topics["results"][0].sentence == summary_rows(run)[0][1]

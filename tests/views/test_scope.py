@@ -14,8 +14,9 @@ from onphase.control import (
     Scheduled,
     Started,
 )
+from onphase.phase import judge_channels
 from onphase.views import RunView
-from onphase.views._quality import faults_in_words, judge_channels, places_on_map
+from onphase.views._quality import faults_in_words, places_on_map
 from onphase.views._recent import Recent
 from onphase.views._responses import Responses
 from support import small
@@ -62,15 +63,18 @@ def test_a_blinded_run_gives_nothing_but_quality(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_simulators_bad_electrodes_are_found_and_no_others(tmp_path):
+def test_the_map_and_the_calibration_find_the_bad_electrodes_and_no_others(tmp_path):
     planted = {"O1": "noisy", "C4": "flat", "Fz": "hum"}
+    found = planted | {"Fz": "loose"}  # It hums far more than the others.
     settings = {
         "calibration.duration_s": 20,
         "simulation.electrodes.bad": [{"channel": c, "kind": k} for c, k in planted.items()],
     }
-    view, *_ = viewed("rest", tmp_path / "run", settings=settings)
+    table = small.protocol(20, kind="dry", pulses=1, trains=1, timing="sync")
+    view, _, run = viewed(table, tmp_path / "run", settings=settings)
+    assert {*run.summary["calibration"]["bad_channels"]} == {*planted}
     states = view.scope.topics["quality"]["channels"]
-    assert {name: state for name, state in states.items() if state != "good"} == planted
+    assert {name: state for name, state in states.items() if state != "good"} == found
     assert view.scope.topics["spectrum"]["peak"][0] == pytest.approx(10, abs=2.5)
 
 
@@ -129,6 +133,16 @@ def test_an_offset_is_no_fault_and_a_rail_is():
     assert judge_channels(rows, 500) == ["good", "clipped", "clipped", "good"]
 
 
+@pytest.mark.parametrize(
+    ("noise_uv", "hum_uv", "state"),
+    [(5, 5, "good"), (5, 150, "hum"), (60, 0, "noisy"), (0.02, 0, "flat")],
+)
+def test_a_cap_that_is_bad_all_over_is_not_good_for_being_even(noise_uv, hum_uv, state):
+    hum = hum_uv * np.sin(2 * np.pi * 50 * np.arange(500) / 500)[:, None]
+    rows = np.random.default_rng(0).normal(0, noise_uv, (500, 4)) + hum
+    assert judge_channels(rows, 500) == [state] * 4
+
+
 @pytest.mark.slow
 def test_the_map_has_the_left_on_the_left_and_the_nose_on_top():
     places = places_on_map(["C3", "Fpz", "Cz", "FDI"])
@@ -165,3 +179,12 @@ def test_the_muscle_artifact_is_shown_where_there_is_one(tmp_path):
         view, *_ = viewed(protocol, tmp_path / site, **options)
         sizes_uv.append(view.scope.topics["evoked"]["muscle_uv"])
     assert sizes_uv[1] > 5 * sizes_uv[0]
+
+
+def test_the_charts_count_every_pulse_of_an_aimed_train(tmp_path):
+    train = {"trains": 1, "pulses": 12, "frequency_hz": 1, "timing": "sync", "aim": "every"}
+    table = small.protocol(20, **train, target_phase_deg=180, pause_s=5)
+    view, *_ = viewed(table, tmp_path / "run", rig=rig_table())
+    (shown,) = view.scope.topics["responses"]["conditions"]
+    assert shown["count"] == 12
+    assert sum(shown["phases"][6:13]) >= 9  # within 70° of the trough

@@ -86,6 +86,13 @@ class PlannedBlock:
         trials_s = total_s * self.envelope.trains / sum(count for _, count in kinds)
         return self.plan.settings.wait_before_s + trials_s
 
+    @property
+    def spare_trains(self) -> int:
+        """Those of the envelope's trials that come only in place of spoilt ones."""
+        settings = self.plan.settings
+        has_repeats = self.envelope.trains == settings.trains + settings.repeats
+        return settings.repeats if has_repeats else 0
+
     @functools.cached_property
     def mean_pause_s(self) -> float:
         """The pause after one of its trials. That after a run's last trial is not waited for."""

@@ -1,3 +1,4 @@
+from ._artifacts.channels import judge_channels as judge_channels
 from ._artifacts.hindsight import Hindsight as Hindsight
 from ._calibrating.calibration import Calibration, Calibrator
 from ._calibrating.rest import RestSurvey as RestSurvey

@@ -136,6 +136,7 @@ class Plan:
     def describe(self) -> dict[str, Any]:
         """The plan as plain data, which `onphase run --preview --json` prints."""
         trials = [trial for each in self._possible for trial in each._trials()]
+        on_limits = [line for each in self._possible for line in each._caveats(each.blocks)]
         return {
             "digest": self.digest,
             "person": self.person,
@@ -143,6 +144,7 @@ class Plan:
             "pulses": self.pulses,
             "duration_s": self.duration_s,
             "warnings": list(self.warnings),
+            "caveats": list(dict.fromkeys(on_limits)),
             "thresholds": [each.describe() for each in self.thresholds],
             "cap_pct_mt": self.facts.cap_pct_mt,
             "trials": list({str(trial): trial for trial in trials}.values()),
@@ -229,13 +231,16 @@ class Plan:
         most = "" if all(block.is_exact for block in blocks) else "up to "
         minutes = max(1, round(expected_s(blocks) / 60))
         lines.append(f"In all: {most}{most_pulses(blocks)} pulses, in about {minutes} min.")
+        return lines + self._caveats(blocks)
+
+    def _caveats(self, blocks: Sequence[PlannedBlock]) -> list[str]:
         doses = [block.dose for block in blocks]
         if not self.fires:  # A dry run is not held to the limits, and must not seem to pass them.
             try:
                 check_blocks(doses, self.limits, ANY_STIMULATOR)
             except SafetyError as error:
-                return [*lines, f"With real pulses, this would not be allowed. {error.message}"]
-        return lines + caveats(doses, self.limits)
+                return [f"With real pulses, this would not be allowed. {error.message}"]
+        return caveats(doses, self.limits) if doses else []
 
     def _trials(self) -> list[dict[str, Any]]:
         trials = []

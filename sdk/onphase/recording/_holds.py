@@ -16,7 +16,7 @@ _JOINS_S = 1e-6
 
 
 def holds_of(log: Log, duration_s: float) -> list[e.Hold]:
-    """The scans' holds, the pauses and the waits for an answer, in order of their onsets."""
+    """The scans' holds, the pauses, and the waits for a block or an answer, by their onsets."""
     holds: list[e.Hold] = []
     for hold in log.of(e.Hold):
         last = holds[-1] if holds else None
@@ -24,6 +24,8 @@ def holds_of(log: Log, duration_s: float) -> list[e.Hold]:
             holds[-1] = replace(last, duration=hold.end - last.onset)
         else:
             holds.append(hold)
+    # A block's wait is logged as it begins, and the run may have ended in it.
+    holds = [replace(each, duration=min(each.duration, duration_s - each.onset)) for each in holds]
     paused_s = None
     for command in log.of(e.Command):
         if command.command == "Pause" and paused_s is None:

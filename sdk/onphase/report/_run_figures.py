@@ -79,8 +79,13 @@ def result_chart(result: Result) -> Picture:
         axes.set_xticks(range(0, 361, 90))
     if result.is_log:
         sizes = [point.y for point in points]
-        axes.set(yscale="log", ylim=(min(sizes) / 2.5, max(sizes) * 2.5))
-        axes.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
+        ends = [end for point in points for end in (point.low, point.high) if end]
+        # The interval of three responses can be so wide that it would flatten all else.
+        low = max(min([*ends, min(sizes) / 2]) / 1.2, min(sizes) / 10)
+        high = min(max([*ends, max(sizes) * 2]) * 1.2, max(sizes) * 10)
+        axes.set(yscale="log", ylim=(low, high))
+        steps = (1, 2, 5) if high / low < 1000 else (1,)
+        axes.yaxis.set(major_locator=LogLocator(subs=steps), major_formatter="{x:g}")
         axes.minorticks_off()
     axes.set(xlabel=result.x_label, ylabel=result.y_label)
     return Picture(figure, caption)

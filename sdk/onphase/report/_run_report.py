@@ -27,7 +27,7 @@ from onphase.report._run_signal import eeg_before_pulses, signal_sections
 from onphase.report._run_timeline import timeline_section
 from onphase.views import about_run, outcome_of, results_of
 
-_LEAST_PART_DEG = 0.5  # A budget with one part over this says no more than the error itself.
+_LEAST_SHARE = 0.01  # A budget with one part over this says no more than the error itself.
 
 
 def write_run_report(verification: Verification, path: str | Path) -> Path:
@@ -80,7 +80,10 @@ def write_run_report(verification: Verification, path: str | Path) -> Path:
     sections += _accuracy(verification)
     if len(runs) == 1 and summary["config"]["protocol"]["blocks"]:
         sections.append(timeline_section(first))
-    sections += [*_conditions(verification), *signal_sections(first)]
+    sections += _conditions(verification)
+    uses_eeg = _waits(first) or bool(summary["calibration"]) or not first.events
+    if uses_eeg:
+        sections += signal_sections(first)
     # In virtual time these are the rig file's own numbers.
     if any(run.events and run.summary["realtime"] for run in runs):
         sections.append(_timing(runs))
@@ -88,7 +91,7 @@ def write_run_report(verification: Verification, path: str | Path) -> Path:
         sections += _coil(first)
     sections.append(_what_happened(runs))
     if len(runs) == 1:
-        sections += settings_sections(first)
+        sections += settings_sections(first, uses_eeg)
     else:
         title = f"{len(runs)} runs, from {first.path.name}"
     about = about_run(summary) if len(runs) == 1 else []
@@ -141,14 +144,14 @@ def _accuracy(verification: Verification) -> list[Section]:
     title = "First pulses" if "later_pulses" in scored[0][0].summary else "Accuracy"
     sections = [Section(title, [f"Brackets hold 95 % intervals. {scope}"], rows, pictures)]
     budget = details["budget"]
-    if sum(part["rms_deg"] >= _LEAST_PART_DEG for part in budget.values()) > 1:
+    if sum(abs(part["share"]) >= _LEAST_SHARE for part in budget.values()) > 1:
         bars = [figures.budget_bars(budget)]
         sections.append(Section("Error budget", table=budget_rows(budget), pictures=bars))
     return sections
 
 
 def _conditions(verification: Verification) -> list[Section]:
-    if "conditions" not in verification.details:
+    if "conditions" not in verification.details or not any(map(_waits, verification.runs)):
         return []
     text = [
         "The wait and the rhythm's amplitude each change the response to a pulse, so conditions "
@@ -158,6 +161,13 @@ def _conditions(verification: Verification) -> list[Section]:
     ]
     rows = condition_rows(verification.details["conditions"])
     return [Section("Conditions", text, rows, figures.confounds(first_pulses(verification.runs)))]
+
+
+def _waits(run: Run) -> bool:
+    """Whether a trial of it waited for its moment, and did not just come when it was due."""
+    blocks = run.summary["config"]["protocol"]["blocks"]
+    kinds = [*blocks, *(own for block in blocks for own in block.get("conditions") or ())]
+    return any(kind.get("rule") or kind.get("timing") not in (None, "open-loop") for kind in kinds)
 
 
 def _timing(runs: Sequence[Run]) -> Section:

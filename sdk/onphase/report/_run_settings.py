@@ -1,5 +1,6 @@
 """The settings of a run's report: the few that matter as they were in force, and all the rest."""
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,12 +9,13 @@ from onphase.report._page import Section, settings_table
 
 # These settings are left out, since a fitted filter can make the weights in force differ from them.
 _RESOLVED = ("channels", "weights", "reference")
+_KINDS = {"pulse": "pulses", "sham": "sham pulses", "dry": "dry triggers"}
 _MOST_WEIGHTS = 8
 _MOST_BLOCKS = 10
 
 
-def settings_sections(run: Run) -> list[Section]:
-    """A short table, and a folded one with everything."""
+def settings_sections(run: Run, uses_eeg: bool) -> list[Section]:
+    """A short table, with the target signal if the run used it, and a folded one with all."""
     summary = run.summary
     protocol = summary["config"]["protocol"]
     targeting = {key: value for key, value in protocol["targeting"].items() if key not in _RESOLVED}
@@ -22,11 +24,18 @@ def settings_sections(run: Run) -> list[Section]:
         "protocol": {**protocol, "targeting": targeting},
         **{key: summary[key] for key in ("seed", "devices", "target", "calibration", "versions")},
     }
-    rows = [{"Setting": name, "In force": value} for name, value in _in_force(run).items()]
+    in_force = (_target(summary["target"]) if uses_eeg else {}) | _in_force(run)
+    rows = [{"Setting": name, "In force": value} for name, value in in_force.items()]
     return [
         Section("Settings", table=rows),
         Section("All settings", table=settings_table(everything), folded=True),
     ]
+
+
+def _target(target: Mapping[str, Any]) -> dict[str, str]:
+    low_hz, high_hz = target["band_hz"]
+    band = f"{low_hz:g} to {high_hz:g} Hz"
+    return {"Target signal": _weighted_sum(target["weights"]), "Band": band}
 
 
 def _in_force(run: Run) -> dict[str, str]:
@@ -34,11 +43,7 @@ def _in_force(run: Run) -> dict[str, str]:
     protocol = summary["config"]["protocol"]
     rig = summary["config"]["rig"]
     targeting = protocol["targeting"]
-    (low_hz, high_hz) = summary["target"]["band_hz"]
-    rows = {
-        "Target signal": _weighted_sum(summary["target"]["weights"]),
-        "Band": f"{low_hz:g} to {high_hz:g} Hz",
-    }
+    rows = {}
     if summary["calibration"] and run.events:
         rate = targeting["min_rate_per_min"]
         error = targeting["max_error_deg"]
@@ -74,14 +79,19 @@ def _block(run: Run, number: int, begun: Mapping[str, int]) -> str:
     """Describe a block by its events, since a run that was not armed is dry whatever it asked."""
     events = [event for event in run.events if event.block == number]
     asked: Mapping[str, Any] = run.summary["config"]["protocol"]["blocks"][number - 1]
-    kinds = " and ".join(sorted({event.trial_type for event in events}))
-    delivered = [event for event in events if event.delivered]
+    given = Counter(event.trial_type for event in events if event.delivered)
+    counts = " and ".join(f"{given[kind]} {name}" for kind, name in _KINDS.items() if given[kind])
     trains = sum(count for key, count in begun.items() if key.startswith(trial_key(number, None)))
-    parts = [f"{trains} of {asked['trains']} trains, {len(delivered)} pulses ({kinds})"]
+    repeats = max(0, trains - asked["trains"])
+    more = f" and {repeats} repeated" if repeats else ""
+    parts = [f"'{asked['name']}'"] if asked.get("name") else []
+    parts.append(f"{trains - repeats} of {asked['trains']} trains{more}, {counts or 'no pulse'}")
+    targets = {event.target_phase_deg for event in events} - {None}
     if asked.get("conditions"):
         parts.append(f"conditions {', '.join(each['name'] for each in asked['conditions'])}")
-    elif asked["timing"] == "sync" and not asked.get("rule"):
-        parts.append(f"aimed at {asked['target_phase_deg']:g}°")
+    elif asked["timing"] == "sync" and not asked.get("rule") and targets:
+        aim = f"{targets.pop():g}°" if len(targets) == 1 else f"{len(targets)} phases"
+        parts.append(f"aimed at {aim}")
     else:
         parts.append(asked.get("rule") or asked["timing"])
     if asked.get("aim") == "every":

@@ -187,7 +187,7 @@ def _survey(run: Run) -> RestSurvey:
 
 def _channel_rows(rest: RestSurvey) -> list[dict[str, Any]]:
     hum_uv = rest.hum_uv()
-    bad = rest.bad_channels()
+    states = rest.channel_states()
     rows = []
     for at in rest.montage.eeg:
         name = rest.montage.channels[at]
@@ -196,7 +196,7 @@ def _channel_rows(rest: RestSurvey) -> list[dict[str, Any]]:
         rows.append(
             {
                 "Channel": name,
-                "State": "flat, noisy or loose" if name in bad else "good",
+                "State": states[name],
                 "Swing in 0.5 s (µV)": round(float(rest.norms.swing[at])),
                 **({"Hum (µV)": round(hum_uv[at])} if hum_uv else {}),
                 "Peak (Hz)": round(rhythm.frequency_hz, 1) if rhythm and has_peak else None,

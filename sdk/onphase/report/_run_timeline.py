@@ -98,6 +98,7 @@ def _figure(
         axes.plot(
             [e.onset for e in given], [e.intensity_pct for e in given], ".", color=ORANGE, ms=3
         )
+        axes.margins(y=0.15)
         _name(axes, "Output (%)")
     for name, axes in zip(names, each_panel, strict=True):
         own = [(each.onset, each.values[name]) for each in logged if name in each.values]

@@ -60,7 +60,7 @@ def summary_rows(run: Run) -> list[tuple[str, str]]:
     if calibration := summary.get("calibration"):
         found = calibration["rhythm_found"]
         rows.append(("Rhythm", f"{summary['iaf_hz']:.2f} Hz" if found else "None was found"))
-    if summary["triggers_per_min"] is not None:
+    if summary["triggers_per_min"] is not None and summary["trains"] > 1:
         rows.append(("Trigger rate", f"{summary['triggers_per_min']:.1f} a minute"))
     if later := summary.get("later_pulses"):
         rows.append(("Later pulses", qa.later_pulses_in_words(later)))

@@ -1,4 +1,4 @@
-"""What the signal check shows: each channel's quality and place, and the target's spectrum."""
+"""What the signal check shows: the bad channels, their places, and the target's spectrum."""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
@@ -12,42 +12,8 @@ from onphase.phase import find_rhythm
 from onphase.recording import standard_places
 from onphase.views._recent import rounded
 
-_FLAT_UV = 0.3
-_RAIL_UV = 1000.0
-_CLIPPED_SHARE = 0.1
-_HUM_UV = 20.0
-_NOISY_UV = 10.0
-_NOISY_TIMES_MEDIAN = 3.0
-_ALWAYS_NOISY_UV = 40.0
-_WANDERING_UV = 150.0
 _MOST_NAMED = 5
 _HEAD_CENTRE_M = (0.0, -0.017, 0.0)
-
-
-def judge_channels(rows: Floats, rate_hz: float) -> list[str]:
-    """`good`, `flat`, `clipped`, `hum` or `noisy` for each channel of a second or more of EEG."""
-    missing = np.isnan(rows).any(axis=0)
-    rows = np.nan_to_num(rows)
-    high = rows.max(axis=0)
-    low = rows.min(axis=0)
-    at_an_end = ((rows == high) | (rows == low)).mean(axis=0)
-    clipped = (at_an_end > _CLIPPED_SHARE) & (np.maximum(high, -low) > _RAIL_UV)
-    frequencies, power = signal.periodogram(rows, rate_hz, "hann", detrend="linear", axis=0)
-
-    def rms_uv(band: Any) -> Floats:
-        return np.asarray(np.sqrt(power[band].sum(axis=0) * frequencies[1]))
-
-    mains = (np.abs(frequencies - 50) <= 2) | (np.abs(frequencies - 60) <= 2)
-    whole_uv = rms_uv(frequencies > 0)
-    fast_uv = rms_uv((frequencies >= 20) & (frequencies <= 95) & ~mains)
-    most_uv = np.clip(_NOISY_TIMES_MEDIAN * np.median(fast_uv), _NOISY_UV, _ALWAYS_NOISY_UV)
-    faults = {
-        "clipped": clipped | missing,
-        "flat": whole_uv < _FLAT_UV,
-        "hum": rms_uv(mains) > np.maximum(_HUM_UV, fast_uv),
-        "noisy": (fast_uv > most_uv) | (whole_uv > _WANDERING_UV),
-    }
-    return list(np.select(list(faults.values()), list(faults), "good").tolist())
 
 
 def faults_in_words(states: Mapping[str, str], target: Collection[str]) -> str:

@@ -24,7 +24,7 @@ class _Sums:
 
 
 class Responses:
-    """Sums in constant memory, over the first pulse of each train.
+    """Sums in constant memory, over the first pulse of each train and each later one that is aimed.
 
     Args:
         band_hz: The rhythm's band.

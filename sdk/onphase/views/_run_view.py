@@ -61,6 +61,9 @@ class RunView:
         self._dry = 0
         self._later_expected_deg: list[float | None] = []
         """For each later pulse of an aimed train, its expected error, or None if it was unaimed."""
+        self._blocks: list[str] = []
+        """What each block is called."""
+        self._begun_block = 0
         self._ended: Ended | None = None
         self._facts: dict[str, Any] = {"paused": False}
         self._alarms: dict[str, str] = {}
@@ -153,12 +156,16 @@ class RunView:
         progress = self.progress
         is_running = self.stage == "running"
         if progress and is_running:
-            figures = {"mode": _wording.mode(progress, self._facts["paused"])}
+            is_coming = progress.block > self._begun_block
+            coming = self._blocks[progress.block - 1] if is_coming else None
+            figures = {"mode": _wording.mode(progress, self._facts["paused"], coming)}
         else:
             figures = {"mode": _wording.stage(self.stage, self._ended, self._facts.get("refusal"))}
         if progress is None:
             return figures
-        figures["trains"] = (f"{progress.trains_done} / {progress.trains}", "trains")
+        has_blocks = len(self._blocks) > 1 and progress.block
+        where = f", block {progress.block} of {len(self._blocks)}" if has_blocks else ""
+        figures["trains"] = (f"{progress.trains_done} / {progress.trains}", f"trains{where}")
         if is_running:
             figures["left"] = (_wording.clock(progress.left_s), "left")
         if is_running and self._facts["live"]:
@@ -203,7 +210,9 @@ class RunView:
                 self._uncertain += event.outcome == "unknown" and is_real
                 if event.is_later_burst and (event.delivered or event.reason == SKIPPED):
                     self._later_expected_deg.append(event.expected_error_deg)
-                if not event.outcome.sent and event.reason != SKIPPED:
+                if event.outcome.sent:
+                    self._begun_block = event.block
+                elif event.pulse == 1:
                     self._last_refusal = event.reason or str(event.outcome)
             case Request():
                 self.request = record
@@ -230,6 +239,10 @@ class RunView:
         details = started.details
         self.scope = Scope(started, self._offload, self._with_charts)
         self.folder = started.folder
+        self._blocks = [
+            f"'{block['name']}'" if block.get("name") else f"Block {number}"
+            for number, block in enumerate(details["config"]["protocol"]["blocks"], 1)
+        ]
         self._facts |= {
             "protocol": details["config"]["protocol"]["name"],
             "rig": details["config"]["rig"]["name"],

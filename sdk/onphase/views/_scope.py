@@ -12,10 +12,10 @@ import numpy as np
 from onphase._core.arrays import Floats
 from onphase.control import Calibrated, Eeg, Measured, Pulse, Record, Scheduled, Started
 from onphase.experiment import describe_search, describe_threshold
-from onphase.phase import phase_at, reference_analytic, wrap
+from onphase.phase import judge_channels, phase_at, reference_analytic, wrap
 from onphase.recording import Event, Run
 from onphase.views._evoked import AFTER_S, Evoked
-from onphase.views._quality import faults_in_words, judge_channels, spectrum_of
+from onphase.views._quality import faults_in_words, spectrum_of
 from onphase.views._recent import Recent, rounded, weighted
 from onphase.views._responses import Responses
 from onphase.views._results import results_of
@@ -164,10 +164,12 @@ class Scope:
         self._mark(
             {"at_s": event.onset, "kind": kind, "delivered": event.delivered, "label": label}
         )
-        if event.pulse == 1 and event.delivered and event.onset is not None:
+        if not event.delivered or event.onset is None:
+            return
+        if self._with_charts and (event.pulse == 1 or event.is_later_burst):
+            self._waiting.append(event)
+        if event.pulse == 1:
             self._firsts[event.train] = event
-            if self._with_charts:
-                self._waiting.append(event)
             if event.trial_type == "dry" and event.target_phase_deg is not None:
                 self._unscored.append(event)
             offset_mm = event.values.get("coil_offset_mm")

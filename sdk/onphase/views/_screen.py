@@ -10,7 +10,7 @@ import signal
 import sys
 from collections.abc import Iterable, Sequence
 
-from rich.console import Console, RenderableType
+from rich.console import RenderableType
 from rich.live import Live
 from rich.panel import Panel
 from rich.progress_bar import ProgressBar
@@ -18,6 +18,7 @@ from rich.table import Table
 from rich.text import Text
 
 from onphase._core.pipe import Pipe
+from onphase._core.screen import PlainConsole
 from onphase.control import Ended, Progress, Record, Request, Told
 from onphase.views._run_view import RunView
 from onphase.views._wording import clock
@@ -28,7 +29,7 @@ _LINE_EVERY_S = 10.0
 _KEYS = "p pause · r resume · q stop · i 90 · n a note, then Enter"
 
 
-def show(messages: Iterable[Record | str], keys: bool, console: Console) -> None:
+def show(messages: Iterable[Record | str], keys: bool, console: PlainConsole) -> None:
     """Draw a run's records, and print each message between them, until there are no more."""
     view = RunView(with_charts=False)
     printed: tuple[object, float] = (None, 0.0)
@@ -106,5 +107,5 @@ if __name__ == "__main__":
             signal.signal(getattr(signal, key), signal.SIG_IGN)
     with contextlib.suppress(AttributeError):  # Windows has no nice.
         os.nice(10)  # The run must get the processor first.
-    screen = Console(stderr=True, markup=False, highlight=False, emoji=False)
+    screen = PlainConsole(stderr=True)
     show(Pipe.to_parent(), "keys" in sys.argv, screen)

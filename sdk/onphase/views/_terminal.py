@@ -7,6 +7,7 @@ import threading
 from typing import Self
 
 from onphase._core.pipe import Pipe
+from onphase._core.text import printable
 from onphase.control import RunHandle
 
 _CLOSING_S = 10.0
@@ -60,4 +61,4 @@ class TerminalView:
     def _send_messages(self) -> None:
         for message in iter(self._messages.get, None):
             if not self._pipe.send(message):  # The view has died, and the operator must be told.
-                print(message, file=sys.stderr, flush=True)
+                print(printable(message), file=sys.stderr, flush=True)

@@ -11,6 +11,7 @@ STATUSES = {
     "aborted": "Stopped early",
 }
 
+_COUNTED_S = 1.0  # A shorter wait is over before it has been read.
 _MODES = {
     "calibrating": ("Calibrating", "Recording the first rest"),
     "preparing": ("Preparing", "No train has begun yet"),
@@ -52,9 +53,14 @@ def stage(name: str, ended: Ended | None, refusal: str | None) -> tuple[str, str
     return STATUSES[ended.status], ended.reason or closing
 
 
-def mode(progress: Progress, is_paused: bool) -> tuple[str, str]:
-    """What a running run is doing, and why it holds fire."""
+def mode(progress: Progress, is_paused: bool, coming_block: str | None) -> tuple[str, str]:
+    """What a running run is doing, and why it holds fire. No train of `coming_block` has begun."""
     name, why = _MODES[progress.mode]
+    if progress.mode in ("preparing", "refractory") and progress.next_train_in_s >= _COUNTED_S:
+        why = f"The next train comes in {clock(progress.next_train_in_s)}"
+        if coming_block:
+            name = "Between blocks" if progress.mode == "refractory" else name
+            why = f"{coming_block} begins in {clock(progress.next_train_in_s)}"
     if progress.mode == "scan" and progress.holding:
         why = f"Holding fire: {_HOLDS.get(progress.holding, progress.holding)}"
     if is_paused and progress.mode == "calibrating":

@@ -27,11 +27,12 @@ function draw(id, traces, layout = {}) {
 
 const line = (x, y, color, more = {}) => ({ x, y, mode: "lines", line: { color, width: 2.5, ...more } });
 
-/** Three or four ticks at round times, which fit the narrowest chart. */
-function inMs(times) {
+/** As many ticks at round times as the chart has room for. Only the last has the unit. */
+function inMs(id, times) {
   const span = times ? times.at(-1) - times[0] : 0;
-  const dtick = [10, 20, 50, 100, 200, 500, 1000, 2000].find((step) => span / step <= 3.3);
-  return { xaxis: { ticksuffix: " ms", dtick, tickangle: 0 } };
+  const room = ($(id).clientWidth / look.rem - 3.6) / 3.7;
+  const dtick = [10, 20, 50, 100, 200, 500, 1000, 2000].find((step) => span / step <= room);
+  return { xaxis: { ticksuffix: " ms", showticksuffix: "last", dtick, tickangle: 0 } };
 }
 
 export function drawSpectrum(spectrum) {
@@ -52,7 +53,7 @@ export function responseSteps(responses, emptyText) {
     each[key].length ? [line(responses[times], each[key], look.series[at], { dash: dashOf(at) })] : []);
   return {
     legend: () => drawLegend(conditions, responses?.left_out, emptyText),
-    before: () => draw("before-pulse", means("before_ms", "before"), inMs(responses?.before_ms)),
+    before: () => draw("before-pulse", means("before_ms", "before"), inMs("before-pulse", responses?.before_ms)),
     phases: () => drawPhases(conditions),
   };
 }
@@ -98,7 +99,7 @@ export function drawSweeps(topic) {
     const uv = sweep[$("muscle").selectedIndex];
     return line(topic.ms, uv, isNewest ? look.accent : look.quiet, { width: isNewest ? 2.5 : 1 });
   });
-  draw("sweeps", traces, inMs(topic.ms));
+  draw("sweeps", traces, inMs("sweeps", topic.ms));
 }
 
 /** The electrode nearest to the coil in bold, and the window of the early response shaded. */
@@ -108,7 +109,7 @@ export function drawEvoked(topic) {
   const traces = topic.traces.map((uv, at) => line(topic.ms, uv, at ? look.quiet : look.accent, { width: at ? 1 : 2.5 }));
   const [x0, x1] = topic.early_ms;
   const early = { type: "rect", yref: "paper", y0: 0, y1: 1, x0, x1, fillcolor: look.accent, opacity: 0.12, line: { width: 0 } };
-  draw("evoked", traces.reverse(), { ...inMs(topic.ms), shapes: [early] });
+  draw("evoked", traces.reverse(), { ...inMs("evoked", topic.ms), shapes: [early] });
 }
 
 /** A threshold's track, a curve, or sizes with their intervals. An open point had no response. */
@@ -159,5 +160,5 @@ export function drawValues(values, results = []) {
     ...line(points.map(([train]) => train), points.map(([, value]) => value), look.line),
     mode: "lines+markers",
     marker: { color: look.accent, size: 9, symbol },
-  }]);
+  }], { xaxis: { dtick: Math.ceil((points.at(-1)[0] - points[0][0] + 1) / 4) } });
 }

@@ -56,6 +56,7 @@ export function showFigures(run) {
     setText(box.firstChild, value ?? "");
     setText(box.lastChild, caption || "\u00a0");
   }
+  $("row").classList.toggle("crowded", Object.keys(figures).length > 6);
   setText($("pause"), run?.paused ? "Resume" : "Pause");
   setText($("lift"), `Lift the cap of ${run?.cap_pct_mt} % MT`);
   const about = [run?.target.join(", "), run?.rhythm_hz && `${run.rhythm_hz.toFixed(1)} Hz`];

@@ -111,8 +111,8 @@ export function showStudy(choices, choose) {
 
 export function showPreview(preview) {
   const heading = !preview ? "Working out the dose…" : preview.refusal ? "Refused" : `About ${clock(preview.duration_s)} min, with the rests`;
-  const warnings = preview?.warnings ?? [];
-  const lines = preview?.refusal ?? preview?.lines.slice(warnings.length).join("\n") ?? "";
+  const warnings = [...preview?.warnings ?? [], ...preview?.caveats ?? []];
+  const lines = preview?.refusal ?? preview?.lines.filter((line) => !warnings.includes(line)).join("\n") ?? "";
   $("plan").replaceChildren(...warnings.map((text) => element("p", text, "warning")), element("b", heading), lines);
   $("plan").classList.toggle("refused", Boolean(preview?.refusal));
 }

@@ -282,6 +282,9 @@ function onSubmit(id, work) {
 }
 
 addEventListener("keydown", (event) => event.key === "Escape" && send({ do: "stop" }), true);
+// A banner, or a caption that takes a second line, changes the room that the charts have.
+const resized = new ResizeObserver(() => redraw(OF_A_RUN));
+for (const each of document.querySelectorAll(".charts, #spectrum")) resized.observe(each);
 addEventListener("resize", () => setTheme(document.documentElement.dataset.theme));
 $("stop").onclick = () => send({ do: "stop" });
 $("take").onclick = () => send({ do: "control" });

@@ -3,7 +3,6 @@
 import { $, look, setText } from "./dom.js";
 
 const SHOWN_S = 4;
-const PER_PAGE = 16;
 const CHANNEL_UV = 100;
 const SCALES_UV = [5, 10, 20, 30, 50, 100, 200, 500, 1000];
 
@@ -128,12 +127,13 @@ export function drawTarget(marks) {
 
 export function drawChannels(names, states) {
   const { pen, width, height } = prepare($("channels"));
-  $("more").hidden = !ring || names.length <= PER_PAGE;
+  const perPage = Math.max(1, Math.floor(height / look.rem - 0.5)); // so that no names overlap
+  $("more").hidden = !ring || names.length <= perPage;
   setText($("channels-scale"), ring ? `${CHANNEL_UV} µV between lines, ${SHOWN_S} s` : "");
   if (!ring) return;
-  const first = (page % Math.ceil(names.length / PER_PAGE)) * PER_PAGE;
-  const spacing = height / (Math.min(names.length, PER_PAGE) + 0.5);
-  names.slice(first, first + PER_PAGE).forEach((name, row) => {
+  const first = (page % Math.ceil(names.length / perPage)) * perPage;
+  const spacing = height / (Math.min(names.length, perPage) + 0.5);
+  names.slice(first, first + perPage).forEach((name, row) => {
     const middle = spacing * (row + 0.75);
     const isBad = (states[name] ?? "good") !== "good";
     const trace = column(1 + first + row, 4).map((uv) => uv / CHANNEL_UV);

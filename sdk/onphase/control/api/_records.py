@@ -71,7 +71,7 @@ class Progress:
     trains_done: int
     """How many trials are over, dry ones included."""
     trains: int
-    """The most trials that the run will have."""
+    """How many it is to have. A spoilt trial's repeat adds one, and a policy may end early."""
     armed: bool
     """True from the start of arming until the stimulator has been disarmed."""
     data_age_s: float
@@ -79,7 +79,7 @@ class Progress:
     signal_rms_uv: float | None
     """The target signal's size in the latest stretch that was free of pulses."""
     holding: str | None
-    """The main reason for which the current or last scan held fire."""
+    """The main reason for which the current or last scan held fire, over its latest second."""
     coil_temperature_c: float | None
     """The coil's temperature in °C, if the stimulator tells it."""
     left_s: float = 0.0
@@ -106,6 +106,10 @@ class Progress:
     """The same in percent of the motor threshold, if that is known."""
     retries: int = 0
     """The trains of which nothing was sent, and which were tried again."""
+    block: int = 0
+    """The current block's number, or 0 before the first."""
+    next_train_in_s: float = 0.0
+    """How long the pause after a train, or the wait before a block, has yet to last."""
 
 
 @dataclass(frozen=True)

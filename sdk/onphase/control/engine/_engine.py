@@ -118,7 +118,13 @@ class Engine:
         length_s = self._chosen.stimulus.offsets_s[-1] if self._chosen else 0.0
         if self.state in (State.FIRING, State.REVIEWING):
             return max(0.0, self._decision.pulse_at + length_s - now)
-        return max(0.0, self._not_before() - now) + length_s
+        return self.wait_left_s(now) + length_s
+
+    def wait_left_s(self, now: float) -> float:
+        """How long it is until the next train may begin."""
+        if self.state in (State.CALIBRATING, State.RESTING, State.ENDED):
+            return 0.0
+        return max(0.0, self._not_before() - now)
 
     def refusal(self, command: object) -> str | None:
         """Why a command would not be carried out, or None."""
@@ -252,8 +258,12 @@ class Engine:
     def _set_intensity(self, command: SetIntensity, now: float) -> None:
         if self.refusal(command):
             return
+        is_raised = (command.pct_mt or math.inf) > (self.cap_pct_mt or math.inf)
+        before = self.trial
         self.cap_pct_mt = command.pct_mt
         level = f"at most {command.pct_mt:g} % MT" if command.pct_mt else "the protocol's"
+        if is_raised and (self.state is State.FIRING or (self._cut and self.trial == before)):
+            level += ", but not for the train that has begun,"
         self._actions.append(m.Remark(f"The intensity was set to {level}"))
         if self.state is State.FIRING:
             assert self._scan is not None

@@ -4,7 +4,7 @@ A rule can change its reason at every step. So the steps are taken a tenth of a 
 and each tenth goes to its commonest reason.
 """
 
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -12,6 +12,7 @@ from onphase.phase import Hold
 from onphase.recording import entries
 
 _BIN_S = 0.1
+_LATELY_S = 1.0
 _LONGEST_S = 10.0  # A longer stretch is logged in pieces, so that a crash loses little of it.
 
 
@@ -24,9 +25,20 @@ class HoldLog:
         self._from_s = 0.0
         self._last_s = 0.0
         self._stretch: entries.Hold | None = None
+        self._bins: deque[str] = deque(maxlen=round(_LATELY_S / _BIN_S))
+        self._has_ended = False
+
+    @property
+    def lately(self) -> str | None:
+        """The commonest reason in the latest second of the current or last scan, if it had one."""
+        reasons = Counter(str(each) for each in self._bins if each != Hold.NOT_DUE)
+        return reasons.most_common(1)[0][0] if reasons else None
 
     def add(self, now_s: float, reason: str) -> None:
         """Take a step that did not fire, at this time from the first sample."""
+        if self._has_ended:
+            self._has_ended = False
+            self._bins.clear()
         if not self._steps:
             self._from_s = now_s
         elif now_s - self._from_s >= _BIN_S:
@@ -39,9 +51,11 @@ class HoldLog:
         if self._steps:
             self._close_bin(self._last_s)
         self._close_stretch()
+        self._has_ended = True
 
     def _close_bin(self, now_s: float) -> None:
         ((reason, _),) = self._steps.most_common(1)
+        self._bins.append(reason)
         if self._stretch and (
             self._stretch.reason != reason or self._stretch.duration > _LONGEST_S
         ):

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from onphase.control.shell._arming import Arming
 from onphase.control.shell._ledger import Ledger
 from onphase.control.shell._stream import Stream
 from onphase.devices import Block, Rig
-from onphase.experiment import expected_s
+from onphase.experiment import PlannedBlock, expected_s
 from onphase.safety import Stimulus
 
 _MODES = {
@@ -93,7 +94,9 @@ class Meter:
         now_pct, now_pct_mt = self._intensity(self._arming.stimulus)
         next_pct, next_pct_mt = self._intensity(engine.trial.stimulus if engine.trial else None)
         left_s = self._left_s(elapsed_s)
-        whole_s = sum(self._rests_s) + expected_s(engine.blocks)
+        whole_s = sum(self._rests_s) + _without_spares_s(engine.blocks)
+        later_blocks = engine.blocks[engine.block_index + 1 :]
+        later_trains = sum(block.envelope.trains - block.spare_trains for block in later_blocks)
         self._fraction_done = max(self._fraction_done, 1 - left_s / whole_s)
         return Progress(
             folder=self._folder,
@@ -102,7 +105,7 @@ class Meter:
             elapsed_s=elapsed_s,
             fraction_done=self._fraction_done,
             trains_done=engine.trains_done,
-            trains=sum(block.envelope.trains for block in engine.blocks),
+            trains=engine.trains_done + self._trials_left() + later_trains,
             armed=armed,
             data_age_s=newest.arrived_at - self._stream.newest_at if newest else 0.0,
             signal_rms_uv=self._rms_uv,
@@ -117,6 +120,8 @@ class Meter:
             next_intensity_pct=next_pct,
             next_intensity_pct_mt=next_pct_mt,
             retries=self._ledger.retries,
+            block=engine.blocks[engine.block_index].plan.number if engine.block_index >= 0 else 0,
+            next_train_in_s=engine.wait_left_s(self._rig.clock.now()),
         )
 
     def _intensity(self, stimulus: Stimulus | None) -> tuple[float | None, float | None]:
@@ -139,16 +144,33 @@ class Meter:
             rms_uv = math.sqrt(target.dot(target) / len(target))
         return rms_uv if math.isfinite(rms_uv) else None
 
+    def _trials_left(self) -> int:
+        """Of the current block, with the one under way and a repeat for each spoilt one."""
+        engine = self._engine
+        if engine.block_index < 0 or engine.state in (State.SETTLING, State.RESTING):
+            return 0
+        block = engine.blocks[engine.block_index]
+        unused = max(0, block.spare_trains - sum(each.spoilt for each in engine.results))
+        return max(0, block.envelope.trains - unused - len(engine.results))
+
     def _left_s(self, elapsed_s: float) -> float:
         engine = self._engine
         if engine.state is State.RESTING:
             return max(0.0, engine.wake_at - self._rig.clock.now())
         left_s = max(0.0, self._rests_s[0] - elapsed_s) + self._rests_s[1]
         if engine.block_index < 0:
-            return left_s + expected_s(engine.blocks)
+            return left_s + _without_spares_s(engine.blocks)
         block, *later_blocks = engine.blocks[engine.block_index :]
-        trial_s = (block.expected_s - block.plan.settings.wait_before_s) / block.envelope.trains
-        later_trials = max(0, block.envelope.trains - len(engine.results) - 1)
-        if engine.state is not State.SETTLING:
-            left_s += engine.trial_left_s(self._rig.clock.now()) + later_trials * trial_s
-        return left_s + (block.mean_pause_s + expected_s(later_blocks) if later_blocks else 0.0)
+        if trials := self._trials_left():
+            left_s += engine.trial_left_s(self._rig.clock.now()) + (trials - 1) * _trial_s(block)
+        if later_blocks:
+            left_s += block.mean_pause_s + _without_spares_s(later_blocks)
+        return left_s
+
+
+def _trial_s(block: PlannedBlock) -> float:
+    return (block.expected_s - block.plan.settings.wait_before_s) / block.envelope.trains
+
+
+def _without_spares_s(blocks: Sequence[PlannedBlock]) -> float:
+    return expected_s(blocks) - sum(block.spare_trains * _trial_s(block) for block in blocks)

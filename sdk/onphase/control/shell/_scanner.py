@@ -113,7 +113,7 @@ class Scanner:
         """Why the steps of the current or last scan did not lead to a train."""
         self.all_holds: Counter[str] = Counter()
         """The same for all scans before that one."""
-        self._hold_log = HoldLog(log)
+        self.hold_log = HoldLog(log)
 
     @property
     def scanning(self) -> bool:
@@ -180,7 +180,7 @@ class Scanner:
     def end(self) -> None:
         """Stop looking."""
         self._trial = None
-        self._hold_log.end_scan()
+        self.hold_log.end_scan()
 
     def drop_trackers(self) -> None:
         """Stop following the rhythm, as no scan is left to come."""
@@ -217,7 +217,7 @@ class Scanner:
             known = result in self.holds or len(self.holds | self.all_holds) < _MAX_REASONS
             reason = result if known else "other reasons"
             self.holds[reason] += 1
-            self._hold_log.add(now_s, reason)
+            self.hold_log.add(now_s, reason)
         if self._amplitudes and now_s >= self._next_amplitude_s and (tracker := self.tracker):
             self._next_amplitude_s = now_s + 0.9 * SAMPLE_EVERY_S
             self._amplitudes.add(tracker.amplitude_uv())

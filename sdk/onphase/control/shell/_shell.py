@@ -59,6 +59,7 @@ from onphase.devices import Alarm, Block, Rig
 from onphase.experiment import Signals
 from onphase.plan import Plan
 from onphase.recording import Recorder
+from onphase.recording.entries import Hold
 from onphase.safety import (
     COUNT_SETTLES_S,
     FreshData,
@@ -68,6 +69,7 @@ from onphase.safety import (
 
 _MODELLED_COMPUTE_S = 0.0003
 _WATCH_S = 0.25
+_BLOCK_WAIT = "the wait before a block"
 _LISTEN_AFTER_UNASKED_S = 0.5
 
 
@@ -278,6 +280,9 @@ class Shell:
                 self._arming.want(stimulus)
             case m.BeginBlock(block):
                 self._supervisor.agree(block.dose)
+                if block.plan.settings.wait_before_s:
+                    wait_s = self._engine.wait_left_s(self._clock.now())
+                    self._journal.log(Hold(self._journal.now_s, wait_s, _BLOCK_WAIT))
             case m.Choose():
                 self._begin(self._choose(action))
             case m.Ask(question):
@@ -464,7 +469,7 @@ class Shell:
             progress = self._meter.progress(
                 self._recorder.duration_s,
                 self._requests.is_asking,
-                self._scanner.holding,
+                self._scanner.hold_log.lately,
                 self._supervisor.status.coil_temperature_c,
             )
             if self._navigation:

@@ -17,6 +17,7 @@ from scipy import ndimage
 from onphase._core.arrays import Floats
 from onphase._core.channels import kind_by_name
 from onphase._core.errors import InputError
+from onphase.phase._artifacts.channels import is_flat, swings_wildly
 from onphase.phase._artifacts.norms import PAST_S, RECENT_S, Norms
 from onphase.phase._estimator import Indices, TrainingData
 from onphase.phase._signal.reference import bridged, reference_analytic
@@ -97,9 +98,13 @@ def measure_norms(eeg: Eeg, montage: Montage, sfreq: float, peak_hz: float) -> N
     return norms
 
 
+def _electrodes(montage: Montage) -> list[int]:
+    return montage.eeg or montage.sources.tolist()
+
+
 def _dead(norms: Norms, montage: Montage) -> NDArray[np.bool_]:
-    usual = np.median(norms.swing[montage.eeg or montage.sources])
-    dead = norms.swing <= 0.02 * usual
+    usual = np.median(norms.swing[_electrodes(montage)])
+    dead = is_flat(norms.swing, _electrodes(montage))
     dead[-1] = norms.swing[-1] <= 1e-4 * usual * np.abs(list(montage.weights.values())).max()
     return np.asarray(dead)
 
@@ -130,7 +135,7 @@ def screen(eeg: Eeg, montage: Montage, norms: Norms, exclude: Collection[int] = 
         )
     unsound = (worst > 1) | (np.roll(worst, 1, axis=0) > _GROSS)
     fit = ~_dead(norms, montage) & (unsound[usable].mean(axis=0) <= _MAX_UNSOUND_SHARE)
-    fit &= norms.swing <= 10 * np.median(norms.swing[montage.eeg or montage.sources])
+    fit &= ~swings_wildly(norms.swing, _electrodes(montage))
     channels = [at for at in montage.eeg if fit[at] and at not in exclude]
     # Many channels that each fail now and then would leave nothing to train on.
     channels.sort(key=lambda at: unsound[usable, at].sum())

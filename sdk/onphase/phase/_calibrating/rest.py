@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from onphase._core.arrays import Floats
 from onphase._core.errors import NoRhythmError
+from onphase.phase._artifacts.channels import HUM_UV, ChannelState, is_loose, states_of
 from onphase.phase._artifacts.eyes import Eyes, eye_channels
 from onphase.phase._artifacts.screening import Eeg, Montage, measure_norms, screen
 from onphase.phase._calibrating.rhythm import Rhythm, Spectrum, sharpness, without_tone
@@ -21,10 +22,7 @@ from onphase.phase._signal.reference import bridged
 
 # A weak peak in the target counts if the scalp shows the rhythm clearly at that frequency.
 _CORROBORATED = 2.0
-_HUM_WARNING_UV = 20.0
-# A channel with this many times the others' hum has a poor contact.
-_LOOSE_HUM = 10.0
-_NOISY_STEP = 8.0
+_USABLE = ("good", "hum")
 # A rhythm that is weaker than this at the channels asked for, against its best, lies elsewhere.
 _MIN_SHARE_IN_REGION = 0.4
 _MIN_GAIN_DB = 1.0
@@ -149,17 +147,27 @@ class RestSurvey:
 
     def loose_channels(self) -> list[int]:
         """The channels that hum far more than the others do."""
+        if not self.hum:
+            return []
+        return [self._electrodes[at] for at in np.flatnonzero(is_loose(self.hum.amplitude_uv))]
+
+    def channel_states(self) -> dict[str, ChannelState]:
+        """Each EEG channel's state. One that the screening often found unsound is noisy too."""
+        eeg = self.montage.eeg
+        if not eeg:
+            return {}
         hum_uv = self.hum_uv()
-        usual_uv = max(float(np.median(list(hum_uv.values()) or [0.0])), _HUM_WARNING_UV)
-        return [at for at, each in hum_uv.items() if each > _LOOSE_HUM * usual_uv]
+        states = states_of(self.norms, eeg, np.array([hum_uv.get(at, 0.0) for at in eeg]))
+        unsound = set(eeg) - set(self.screening.channels.tolist())
+        return {
+            self.montage.channels[at]: "noisy" if at in unsound and state in _USABLE else state
+            for at, state in zip(eeg, states, strict=True)
+        }
 
     def bad_channels(self) -> list[str]:
         """The EEG channels that are flat, noisy or loose."""
-        steps = self.norms.step
-        most_step = _NOISY_STEP * np.median(steps[self.montage.eeg or self.montage.sources])
         # Steady noise does an estimator little harm, but the electrode still needs mending.
-        sound = [at for at in self.screening.channels.tolist() if steps[at] <= most_step]
-        return [self.montage.channels[at] for at in self.montage.eeg if at not in sound]
+        return [name for name, state in self.channel_states().items() if state not in _USABLE]
 
     def blinks_per_min(self) -> float | None:
         """The rate of deflections at the eyes, or None if no channel is near them."""
@@ -171,7 +179,7 @@ class RestSurvey:
         """What an operator should know of this EEG, in plain sentences."""
         warnings = []
         hum_uv = self.hum_uv()
-        if self.hum and max(hum_uv.values()) >= _HUM_WARNING_UV:
+        if self.hum and max(hum_uv.values()) >= HUM_UV:
             worst = max(hum_uv, key=hum_uv.__getitem__)
             warnings.append(
                 f"There is mains hum at {self.hum.frequency_hz:.0f} Hz, of up to "

@@ -108,11 +108,22 @@ def _rhythm(run: Run) -> RhythmCheck | str | None:
 def _incomplete(run: Run) -> Iterator[Finding]:
     if run.summary["status"] in ("aborted", "incomplete"):
         yield inconclusive("The run", run.summary["status"], run.summary["reason"] or "")
-    missed = sum(not event.delivered for event in run.events)
-    if missed > _MAX_UNDELIVERED_SHARE * len(run.events):
+    given = run.summary["pulses"]
+    limit = f"≤ {100 * _MAX_UNDELIVERED_SHARE:g} %"
+    # What was cancelled and given later is not lost. A run of version 0.2 gave nothing later.
+    lost = run.summary.get("undelivered", len(run.events) - given)
+    if lost > _MAX_UNDELIVERED_SHARE * (given + lost):
         note = "Only those that were delivered are scored, and they may be the easy ones."
-        limit = f"≤ {100 * _MAX_UNDELIVERED_SHARE:g} %"
-        yield inconclusive("Pulses not delivered", f"{missed} of {len(run.events)}", note, limit)
+        yield inconclusive("Pulses not delivered", f"{lost} of {given + lost}", note, limit)
+        return
+    begun = {event.train for event in run.events if event.outcome.sent}
+    refused = sum(
+        event.outcome == "refused" and (event.pulse == 1 or event.train in begun)
+        for event in run.events
+    )
+    if refused > _MAX_UNDELIVERED_SHARE * (given + refused):
+        note = "None of them is lost. But those that went on time may be the easy ones."
+        yield inconclusive("Tries refused", f"{refused} of {given + refused}", note, limit)
 
 
 def _disagreement(score: Score, truth: Score) -> Iterator[Finding]:
