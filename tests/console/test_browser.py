@@ -433,13 +433,15 @@ def test_a_changed_file_a_changed_rig_and_a_ninth_page(tmp_path, files, open_pag
 CROWD = """async (figures) => {
     const module = (name) => import(new URL(name, document.querySelector("[type=module]").src));
     const { showFigures } = await module("during.js");
-    const { responseSteps } = await module("charts.js");
+    const { drawSweeps, responseSteps } = await module("charts.js");
     showFigures({ figures, target: [] });
     for (const id of ["sweeps-box", "values-box"]) document.getElementById(id).hidden = false;
     const before_ms = Array.from({ length: 150 }, (_, at) => 1.9 * at - 288);
     const conditions = [{ name: "peak", count: 1, before: before_ms.map(Math.cos), phases: [] }];
     responseSteps({ before_ms, conditions }).before();
-    return ["#row b", "#row span", "#before-pulse .xtick text"].flatMap(COLLISIONS);
+    drawSweeps({ ms: [8, 69.5], muscles: ["FDI"], sweeps: [[[0, 1]]] });
+    const ticks = ["#before-pulse", "#sweeps"].map((chart) => `${chart} .xtick text`);
+    return ["#row b", "#row span", ...ticks].flatMap(COLLISIONS);
 }""".replace("COLLISIONS", COLLISIONS)
 
 

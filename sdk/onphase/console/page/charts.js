@@ -29,11 +29,18 @@ const line = (x, y, color, more = {}) => ({ x, y, mode: "lines", line: { color, 
 
 /** As many ticks at round times as the chart has room for. Only the last has the unit. */
 function inMs(id, times) {
-  const span = times ? times.at(-1) - times[0] : 0;
-  const room = ($(id).clientWidth / look.rem - 3.6) / 3.7;
-  const dtick = [10, 20, 50, 100, 200, 500, 1000, 2000].find((step) => span / step <= room);
-  return { xaxis: { ticksuffix: " ms", showticksuffix: "last", dtick, tickangle: 0 } };
+  if (!times) return {};
+  const [first, last] = [times[0], times.at(-1)];
+  const room = Math.max(1, ($(id).clientWidth / look.rem - 3.6) / 3.3);
+  const step = [10, 20, 50, 100, 200, 500, 1000, 2000].find((each) => (last - first) / each <= room) ?? 5000;
+  const tickvals = [];
+  for (let ms = Math.ceil(first / step) * step; ms < last; ms += step) tickvals.push(ms);
+  const ticktext = tickvals.map((ms) => `${ms}${ms === tickvals.at(-1) ? " ms" : ""}`.replace("-", "−"));
+  return { xaxis: { tickvals, ticktext, tickangle: 0 } };
 }
+
+/** Ticks at whole numbers, for a chart by pulse or train. */
+const counting = (numbers) => ({ dtick: Math.ceil((numbers.at(-1) - numbers[0] + 1) / 4) || 1 });
 
 export function drawSpectrum(spectrum) {
   const peak = spectrum?.peak;
@@ -135,6 +142,7 @@ export function drawResult(id, result) {
     level(estimate[0], estimate[0], { line: { color: look.pulse, width: 2 } }),
   ];
   const xaxis = { automargin: true, ticksuffix: { recruitment: " %", phase: "°" }[result.kind] };
+  if (result.kind === "threshold") Object.assign(xaxis, counting(all("x")));
   if (result.kind === "conditions") Object.assign(xaxis, { tickvals: all("x"), ticktext: all("label"), range: [-0.5, points.length - 0.5], zeroline: false });
   const yaxis = { automargin: true, ticksuffix: result.kind === "threshold" ? " %" : " µV" };
   if (result.is_log && points.length) {
@@ -160,5 +168,5 @@ export function drawValues(values, results = []) {
     ...line(points.map(([train]) => train), points.map(([, value]) => value), look.line),
     mode: "lines+markers",
     marker: { color: look.accent, size: 9, symbol },
-  }], { xaxis: { dtick: Math.ceil((points.at(-1)[0] - points[0][0] + 1) / 4) } });
+  }], { xaxis: counting(points.map(([train]) => train)) });
 }
