@@ -42,12 +42,12 @@ def test_a_step_is_reported_and_not_taken_for_drift(step_s):
     assert mapping.time_of(index) == pytest.approx(taken + step_s, abs=1e-4)
 
 
-def feed(clock_map, true_hz, seconds, delay_s=lambda at: 0.0, block=5):
-    jitter = np.random.default_rng(0)
+def feed(clock_map, true_hz, seconds, delay_s=lambda at: 0.0, block=5, jitter_s=0.005, seed=0):
+    jitter = np.random.default_rng(seed)
     arrived_at = 0.0
     for index in range(block, round(true_hz * seconds), block):
         due = index / true_hz
-        arrived_at = max(arrived_at, due + delay_s(due) + jitter.exponential(0.005))
+        arrived_at = max(arrived_at, due + delay_s(due) + jitter.exponential(jitter_s))
         clock_map.observe(index, arrived_at)
 
 
@@ -77,6 +77,13 @@ def test_a_late_stream_is_not_taken_for_a_wrong_rate(delay_s):
     clock_map = ClockMap(250)
     feed(clock_map, 250, 130, delay_s)
     assert abs(clock_map.drift_ppm) <= 5030
+
+
+def test_much_jitter_is_not_taken_for_a_wrong_rate_and_hides_none():
+    for seed in range(8):
+        feed(ClockMap(250), 250, 200, jitter_s=0.1, seed=seed)
+    with pytest.raises(DeviceError, match="declares 250 Hz"):
+        feed(ClockMap(250), 256, 70, jitter_s=0.1)
 
 
 def test_a_run_ends_on_a_wrong_rate_before_it_has_calibrated(tmp_path):

@@ -7,8 +7,9 @@ puts the line under the last few seconds.
 """
 
 import itertools
+import statistics
 from collections import deque
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 from onphase._core.errors import DeviceError
 
@@ -22,6 +23,8 @@ _JUMP_S = 0.003
 _RATE_SPANS = (4, 12, 40)
 """In buckets. A rate that is far off shows in short spans, and one nearly right in long ones."""
 _MIN_DIVERGENCE_S = 0.03
+_MIN_SCATTERS = 8
+"""On a link with much jitter, the delays wander by a few times their scatter."""
 _BACKLOG_SLOPE = -0.91
 """Samples that come over ten times too fast are a backlog that is being cleared."""
 
@@ -117,6 +120,7 @@ class ClockMap:
             slopes = sorted((lower_edge(points[at : at + span])[1] for at in starts), key=abs)
             least, middle, most = slopes
             steady = least * middle > 0 and least * most > 0 and abs(most) < 1.5 * abs(least)
+            limit = max(limit, _MIN_SCATTERS * _scatter_s(points) / (span * _BUCKET_S))
             if steady and abs(least) > limit and middle > _BACKLOG_SLOPE:
                 raise DeviceError(
                     f"The amplifier declares {self._sfreq:g} Hz, but delivers about "
@@ -170,3 +174,10 @@ def lower_edge(points: Collection[_Point]) -> tuple[float, float]:
     (ax, ay), (bx, by) = next(edge for edge in itertools.pairwise(hull) if edge[1][0] >= middle)
     slope = (by - ay) / (bx - ax)
     return ay - slope * ax, slope
+
+
+def _scatter_s(points: Sequence[_Point]) -> float:
+    """How much the delay usually changes from one point to the next, beyond any steady trend."""
+    changes = [after[1] - before[1] for before, after in itertools.pairwise(points)]
+    trend = statistics.median(changes)
+    return statistics.median(abs(change - trend) for change in changes)
