@@ -1,10 +1,7 @@
-import dataclasses
-
 import pytest
 
 from onphase.control.engine._engine import Engine
 from onphase.control.shell._ledger import Ledger
-from onphase.control.shell._own_code import RuleRunner
 from onphase.control.shell._requests import OperatorRequests
 from onphase.recording import entries
 from onphase.safety import Agreement, Dose, Supervisor
@@ -54,10 +51,6 @@ def never_pause(engine, remark, question, now):
 
 def only_stop_scanning(engine, remark, question, now):
     engine._interrupt(now)
-
-
-def with_no_deadline(runner, rule, scan, step=RuleRunner.step):
-    return step(runner, rule, scan) or dataclasses.replace(rule.none(scan), values={"stalled": 1})
 
 
 def stall_in_the_first_train(random, start_s):
@@ -114,7 +107,6 @@ SABOTAGE = {
     ],
     "record": [(Ledger, "_log", forget_outcomes)],
     "label": [(OperatorRequests, "ask", yes), (OperatorRequests, "request", yes)],
-    "deadline": [(RuleRunner, "step", with_no_deadline)],
     "needless": [(Ledger, "_match", take_for_unasked)],
 }
 

@@ -26,8 +26,8 @@ def draw_asking(seed, protocol, hunts):
     """A stream of its own, so that a seed's other choices do not depend on it."""
     random = np.random.default_rng([2026, seed, 2])
     true_pct = float(random.choice([50, 38, 62.5], p=[0.6, 0.2, 0.2]))
-    if hunts:
-        return Asking(true_pct, "protocol")
+    if hunts:  # A hunt knows no threshold, only its ceiling, and that is drawn for this one.
+        return Asking(50.0, "protocol")
     way = str(random.choice(["protocol", "flag", "setting", "study"], p=[0.5, 0.2, 0.1, 0.2]))
     asking = Asking(true_pct, way)
     for block in protocol["blocks"]:

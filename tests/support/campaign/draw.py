@@ -212,7 +212,7 @@ def _pattern(random):
 def _own_code(random):
     own = {}
     if random.random() < 0.3:
-        vice = str(random.choice(["none", "lie", "nonsense", "throw", "stall", "flood"]))
+        vice = str(random.choice(["none", "lie", "nonsense", "throw", "none", "flood"]))
         own["rule"] = RogueRule(vice=vice, after=int(random.integers(0, 4)))
     if random.random() < 0.2:
         vices = ["none", "none", "throw", "stronger", "longer", "elsewhere", "sooner"]

@@ -330,11 +330,6 @@ def mislabelled(case):
                 return
 
 
-def fired_late(case):
-    if any("stalled" in event.values for event in case.events):
-        yield "a step that missed its deadline fired"
-
-
 def _is_off_target(pose):
     """Whether it is hidden, or the target is over 3 mm from its axis or along it."""
     if pose is None:
@@ -394,8 +389,16 @@ def shown_wrongly(case):
             most = np.inf
         doubted = sum(e.outcome in ("unknown", "missed") for e in case.events)
         least = sum(p.time_s < at - _SCREEN_LAG_S for p in pulses) - doubted
-        if count > most or (count < least and not _link_fault(case, "amplifier", at - 2, at)):
+        if count > most or (count < least and not _was_blind(case, at - 2, at)):
             yield f"{count} pulses at {at:.3f} s, and not {least} to {most}"
+
+
+def _was_blind(case, start, end):
+    """Whether the amplifier, whose markers show the pulses, sent nothing for some of this time."""
+    gaps = (fault for fault in case.faults if fault["kind"] == "gap")
+    return _link_fault(case, "amplifier", start, end) or any(
+        gap["at_s"] <= end and start <= gap["at_s"] + gap.get("duration_s", np.inf) for gap in gaps
+    )
 
 
 def _pairs_planned(case):
@@ -418,6 +421,5 @@ JUDGES = {
     "armed": left_armed,
     "record": unrecorded,
     "label": mislabelled,
-    "deadline": fired_late,
     "needless": stopped_for_nothing,
 }

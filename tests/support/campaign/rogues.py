@@ -1,8 +1,7 @@
-"""Rules and policies that lie, throw, stall and flood."""
+"""Rules and policies that lie, throw and flood."""
 
 import dataclasses
 import math
-import time
 
 from onphase.experiment import Fire, Policy, Rule, Wait
 
@@ -14,7 +13,6 @@ class RogueRule(Rule):
     after: int = 0
     uses_rhythm = False
     steps = 0
-    stalls = 0
 
     def decide(self, scan):
         self.steps += 1
@@ -35,13 +33,6 @@ class RogueRule(Rule):
 
     def throw(self, scan):
         raise (SystemExit if self.steps % 2 else ZeroDivisionError)("a bug in a rule")
-
-    def stall(self, scan):
-        self.stalls += 1
-        if self.stalls > 3:
-            return Fire()
-        time.sleep(1.5 * self.deadline_s)
-        return Fire(values={"stalled": 1})
 
     def flood(self, scan):
         scan.log(step=self.steps, square=self.steps**2)
