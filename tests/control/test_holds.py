@@ -35,6 +35,19 @@ def test_each_stretch_of_held_fire_is_kept_with_its_reason(tmp_path):
     assert durations[1:] == pytest.approx((26, 2), abs=0.15)
 
 
+@pytest.mark.parametrize(("band_hz", "alpha_hz"), [([6, 13], 10), ([4, 9], 6.5)])
+def test_a_shut_gate_is_one_stretch_though_most_of_its_steps_are_not_due(
+    tmp_path, band_hz, alpha_hz
+):
+    table = protocol(trains=1, pulses=1, timing="sync") | {"scanning": {"limit_s": 3}}
+    table["targeting"] = {"band_hz": band_hz, "max_error_deg": 1}
+    rig = build_rig(settings={"simulation.person.alpha_hz": alpha_hz})
+    run = run_with(table, rig=rig, out=tmp_path / "run", report=False)
+    reasons, _, durations = zip(*holds(run), strict=True)
+    assert set(reasons) == {"weak rhythm"}
+    assert sum(durations) > 0.8 * (run.summary["duration_s"] - 16)
+
+
 def test_pauses_and_questions_are_holds_too(tmp_path):
     room, remote = Room(Hand(delay_s=3)), Remote()
     script = (12, remote.pause), (13, remote.pause), (20, remote.resume), (23, remote.pause)

@@ -1,7 +1,8 @@
 """The stretches in which scans held fire, for the log.
 
 A rule can change its reason at every step. So the steps are taken a tenth of a second at a time,
-and each tenth goes to its commonest reason.
+and each tenth goes to its commonest reason. "Not due" is no reason: a weak rhythm holds fire only
+at the one step in each cycle that would have fired, and its stretch spans the steps between.
 """
 
 from collections import Counter, deque
@@ -13,6 +14,7 @@ from onphase.recording import entries
 
 _BIN_S = 0.1
 _LATELY_S = 1.0
+_LONGEST_GAP_S = 0.5
 _LONGEST_S = 10.0  # A longer stretch is logged in pieces, so that a crash loses little of it.
 
 
@@ -54,13 +56,16 @@ class HoldLog:
         self._has_ended = True
 
     def _close_bin(self, now_s: float) -> None:
-        ((reason, _),) = self._steps.most_common(1)
-        self._bins.append(reason)
-        if self._stretch and (
-            self._stretch.reason != reason or self._stretch.duration > _LONGEST_S
+        reasons = (why for why, _ in self._steps.most_common() if why != Hold.NOT_DUE)
+        reason = next(reasons, None)
+        self._bins.append(reason or Hold.NOT_DUE)
+        if (last := self._stretch) and (
+            reason not in (last.reason, None)
+            or self._from_s - last.onset - last.duration > _LONGEST_GAP_S
+            or last.duration > _LONGEST_S
         ):
             self._close_stretch()
-        if reason != Hold.NOT_DUE and now_s > self._from_s:
+        if reason and now_s > self._from_s:
             begun = self._stretch or entries.Hold(self._from_s, 0.0, str(reason))
             self._stretch = replace(begun, duration=now_s - begun.onset)
         self._steps.clear()

@@ -203,7 +203,8 @@ class Trials:
         elif math.isinf(pause_s):
             why = f"The limits allow no burst after it, so its other {pulses} pulses are left out."
         else:
-            why = f"Its other {pulses} pulses follow, after {pause_s:.3g} s or more."
+            rest = "last pulse follows" if pulses == 1 else f"other {pulses} pulses follow"
+            why = f"Its {rest}, after {pause_s:.3g} s or more."
             self._journal.note(f"Train {scan.train} was cut short. {why}")
             return m.CutShort(pulses, pause_s) if pulses else None
         self._journal.note(f"Train {scan.train} was cut short. {why}")
