@@ -4,6 +4,7 @@ from unittest import mock
 import numpy as np
 import pytest
 
+import onphase
 from onphase.control.shell._amplitudes import Amplitudes
 from onphase.control.shell._ending import with_scans
 from onphase.control.shell._own_code import RuleRunner
@@ -158,3 +159,16 @@ def test_an_amplitude_window_holds_fire_until_it_can_judge():
         "amplitude too low",
         None,
     ]
+
+
+def test_reading_the_blocks_that_cannot_matter_as_one_changes_no_trigger(tmp_path, monkeypatch):
+    def run(name):
+        settings = {"calibration.duration_s": 20, "blocks.trains": 12}
+        done = onphase.run("accuracy", out=tmp_path / name, settings=settings, report=False)
+        return [event.onset for event in done.events], done.summary["holds"][Hold.NOT_DUE]
+
+    onsets, steps = run("as one")
+    monkeypatch.setattr(Scanner, "quiet_s", 0.0)
+    every_onset, every_step = run("one by one")
+    assert onsets == pytest.approx(every_onset, abs=2e-5)
+    assert steps < every_step / 2

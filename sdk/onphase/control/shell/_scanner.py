@@ -136,6 +136,14 @@ class Scanner:
         return max(_STEP_IN_BLOCKS * self._timing.block_s, _MIN_STEP_S)
 
     @property
+    def quiet_s(self) -> float:
+        """For how long the blocks to come cannot change what the scan has just answered."""
+        tracker = self._state.tracker
+        if not (self._trial and tracker and is_timing_rule(self._trial.rule)):
+            return 0.0
+        return tracker.quiet_s - self.step_s
+
+    @property
     def overruns(self) -> int:
         """The steps that were in time only because time is virtual."""
         return self._runner.overruns

@@ -352,6 +352,9 @@ class Shell:
     def _reads_eagerly_from(self) -> float:
         if not self._planned:
             return self._baseline.eager_from
+        # Blocks that cannot matter are read as one, but not where a sleep could last too long.
+        if not self._clock.realtime and (quiet_s := self._scanner.quiet_s) > 0:
+            return max(self._eager_from, self._clock.now() + quiet_s)
         return min(self._eager_from, self._aiming.eager_from)
 
     def _decide(self, block: Block) -> bool:

@@ -78,19 +78,13 @@ class Norms:
 
     def inspect(self, window: Floats) -> Findings:
         """Judge the newest end of a window, `(samples, signals)`, of at least `PAST_S`."""
-        swing, slow_swing, step = _measure(window[-round(RECENT_S * self.sfreq) :], self.cycle)
-        newest = np.ptp(window[-round(_NEWEST_S * self.sfreq) :], axis=0)
-        usual = self.swing + 1e-12
-        other = np.max(
-            [
-                swing / (_MAX_SWING * usual),
-                step / self.max_step,
-                np.ptp(window, axis=0) / (_PAST_ALLOWANCE * _MAX_SWING * usual),
-                _MIN_SWING * self.swing / (swing + 1e-12),
-                _MIN_NEWEST_SWING * self.swing / (newest + 1e-12),
-            ],
-            axis=0,
-        )
+        recent = window[-round(RECENT_S * self.sfreq) :]
+        whole, swing, newest = _swings(window, len(recent), round(_NEWEST_S * self.sfreq))
+        slow_swing, step = _slow_swing_and_step(recent, self.cycle)
+        other = np.maximum(swing, whole / _PAST_ALLOWANCE) / (_MAX_SWING * (self.swing + 1e-12))
+        np.maximum(other, step / self.max_step, out=other)
+        least = np.minimum((swing + 1e-12) / _MIN_SWING, (newest + 1e-12) / _MIN_NEWEST_SWING)
+        np.maximum(other, self.swing / least, out=other)
         slow = slow_swing / self._max_slow_swing
         missing = np.isnan(other)
         other[missing] = np.inf
@@ -130,6 +124,19 @@ def _cycle_sums(cell: Floats, cycle: int) -> Floats:
     return np.asarray(total[cycle:] - total[:-cycle])
 
 
+def _swings(window: Floats, *lengths: int) -> Floats:
+    """Each signal's swing over the whole window, and over ever shorter ends of it."""
+    rows = window.T.copy()  # NumPy reduces several times as fast along a row.
+    starts = [0, *(len(window) - length for length in lengths)]
+    highs = np.maximum.accumulate(np.maximum.reduceat(rows, starts, axis=1).T[::-1])
+    lows = np.minimum.accumulate(np.minimum.reduceat(rows, starts, axis=1).T[::-1])
+    return np.asarray(highs - lows)[::-1]
+
+
+def _slow_swing_and_step(cell: Floats, cycle: int) -> tuple[Floats, Floats]:
+    sums = _cycle_sums(cell, cycle).T.copy()
+    return (sums.max(axis=1) - sums.min(axis=1)) / cycle, np.abs(cell[1:] - cell[:-1]).max(axis=0)
+
+
 def _measure(cell: Floats, cycle: int) -> tuple[Floats, Floats, Floats]:
-    slow_swing = np.ptp(_cycle_sums(cell, cycle), axis=0) / cycle
-    return np.ptp(cell, axis=0), slow_swing, np.abs(cell[1:] - cell[:-1]).max(axis=0)
+    return np.ptp(cell, axis=0), *_slow_swing_and_step(cell, cycle)

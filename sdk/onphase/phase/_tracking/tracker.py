@@ -118,6 +118,7 @@ class Tracker:
         self._pushed = 0
         self._filtered = 0
         self._asked_s = -math.inf
+        self._asked_for = (0.0, 0.0, 0.0)
         self._fault: Hold | None = None
         self._uses_target_alone = False
         self._use(model)
@@ -162,12 +163,24 @@ class Tracker:
         now_s = self._pushed * self._period_s
         block_s = now_s - self._asked_s
         self._asked_s = now_s
+        self._asked_for = (target_rad, earliest_s, latest_s)
         self._aimed = None
         answer = self._aim(target_rad, now_s, earliest_s, latest_s, gated)
-        is_long_block = _SHORT_BLOCK_S < block_s <= _FRESH_S
+        is_long_block = min(block_s, latest_s - earliest_s) > _SHORT_BLOCK_S and block_s <= _FRESH_S
         if is_long_block and answer in (Hold.NOT_DUE, Hold.WEAK_RHYTHM) and self._catch_up():
             self._inspect_ahead(now_s)
         return answer
+
+    @property
+    def quiet_s(self) -> float:
+        """For how much longer `aim`, asked the same as just now, holds fire whatever comes."""
+        now_s = self._pushed * self._period_s
+        if now_s != self._asked_s:
+            return 0.0
+        if self._fault:
+            return self._inspected_s + _HOLD_S - now_s
+        target_rad, earliest_s, latest_s = self._asked_for
+        return self._not_due_s(target_rad, now_s, earliest_s, latest_s)
 
     def count_trigger(self) -> None:
         """Note that the last `Aim` was fired on.
@@ -260,7 +273,7 @@ class Tracker:
     def _aim(
         self, target_rad: float, now_s: float, earliest_s: float, latest_s: float, gated: bool
     ) -> Aim | Hold:
-        if self._cannot_be_due(target_rad, now_s, earliest_s, latest_s):
+        if self._not_due_s(target_rad, now_s, earliest_s, latest_s) > 0:
             return Hold.NOT_DUE
         if self._fault and now_s - self._inspected_s < _HOLD_S:
             return self._fault
@@ -313,16 +326,19 @@ class Tracker:
             self._filtered = self._pushed
         return self._history.unbroken >= self._window
 
-    def _cannot_be_due(
+    def _not_due_s(
         self, target_rad: float, now_s: float, earliest_s: float, latest_s: float
-    ) -> bool:
-        """Whether the last forecast, carried forward, rules the target out."""
+    ) -> float:
+        """For how much longer the last forecast, carried forward, rules the target out."""
         age_s = now_s - self._forecast_s
         if age_s > _REUSE_FORECAST_S:
-            return False
+            return 0.0
         ahead_rad = (target_rad - self._phase_then - self._rad_per_s * (age_s + earliest_s)) % _TURN
         margin = _REUSE_MARGIN_RAD + _REUSE_DRIFT * self._rad_per_s * age_s
-        return self._rad_per_s * (latest_s - earliest_s) + margin < ahead_rad < _TURN - margin
+        if ahead_rad >= _TURN - margin:
+            return 0.0
+        spare_s = (ahead_rad - margin) / self._rad_per_s - (latest_s - earliest_s)
+        return min(spare_s / (1 + _REUSE_DRIFT), _REUSE_FORECAST_S - age_s + 1e-9)
 
     def _inspect(self, now_s: float) -> None:
         self._fault, unsound, _ = self._guard.inspect(now_s)
