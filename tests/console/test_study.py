@@ -107,6 +107,7 @@ def test_a_blinded_aimed_train_that_was_lowered_and_stopped_is_finished_as_lower
     remote, options = Remote(), {"study": study.path, "person": "P01", "report": False}
     watch = at_instants((20, lambda: remote.send(SetIntensity(50))), (30, remote.stop))
     first = run_with(**options, remote=remote, watch=watch)
+    assert "In 1 run the operator changed" in study.methods()
     shown = preview(study, person="P01")
     assert f"{20 - first.summary['pulses']} pulses" in shown and "22 % output (50 % MT)" in shown
     rest = [event.intensity_pct for event in onphase.run(**options).events if event.delivered]

@@ -10,6 +10,7 @@ from onphase.devices import Outcome
 from onphase.experiment import Fire, Rule, Wait
 from onphase.recording import Event
 from onphase.report import _run_timeline, _study_overview
+from onphase.study import new_study
 from onphase.views import outcome_of, results_of
 from support.remote import Remote, run_with
 from support.small import at_instants, build_rig, protocol
@@ -84,6 +85,13 @@ def test_the_timeline_has_the_holds_the_actions_and_what_the_rule_logged(tmp_pat
     report = (run.path / "report.html").read_text("utf-8")
     assert "&lt;b&gt;A sneeze." in report
     assert "Error budget" not in report and "<h2>Timing" not in report
+
+
+def test_a_studys_overview_has_its_date(tmp_path):
+    study = new_study(tmp_path / "study", "demo")
+    status = study.status(date="2030-01-07")
+    page = _study_overview.write_study_overview(status, "", tmp_path / "overview.html")
+    assert "<h1>The study study on 2030-01-07</h1>" in page.read_text("utf-8")
 
 
 def test_a_studys_overview_names_eleven_people():
