@@ -2,8 +2,8 @@
 
 A blink begins as a positive slope at the forehead, which an estimator forecasts as a strong peak.
 The electrodes at the eyes share most of their EEG with the others, but little of their blinks. So
-each channel's *rise* is taken: its newest 8 ms less its level about 130 ms before. The rise at the
-eyes is regressed on those of the other channels at rest, and what they leave unexplained is the
+each channel's *rise* is taken: its newest 8 ms less its mean over the 100 ms before. The rise at
+the eyes is regressed on those of the other channels at rest, and what they leave unexplained is the
 sign of a blink.
 
 That sign is weak, so the limit is low, and holds some good waves too. It is set on the person's
@@ -24,7 +24,7 @@ from onphase.phase._artifacts.screening import Eeg, Montage
 from onphase.phase._estimator import Indices, TrainingData
 
 _NEWEST_S = (0.0, 0.008)
-_BEFORE_S = (0.08, 0.18)
+_BEFORE_S = (0.008, 0.108)
 _LONG_BEFORE_S = (0.5, PAST_S)
 _RIDGE = 0.01
 _STRONG_SHARE = 0.25
