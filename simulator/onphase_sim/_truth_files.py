@@ -52,13 +52,14 @@ def write_truth(world: World, folder: Path, now: float) -> None:
     world.settle(now)
     with (folder / "truth.tsv").open("w", encoding="utf-8", newline="") as file:
         file.writelines(_lines(world))
+    person = world.simulation.person.model_dump(exclude_none=True)
     rest = {
         "format_version": 1,
         "origin_s": world.origin,
         "closed_s": now,
         "arming": [dataclasses.asdict(each) for each in world.log.arming],
         "idle_edges": [dataclasses.asdict(each) for each in world.log.idle_edges],
-        "person": world.simulation.person.model_dump(exclude_none=True),
+        "person": person | {"motor_threshold_pct": world.threshold_pct},
         "next_plasticity": world.next_day().plasticity.model_dump(),
     }
     (folder / "truth.json").write_text(json.dumps(rest, indent=1) + "\n", encoding="utf-8")

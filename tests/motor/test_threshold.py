@@ -1,5 +1,7 @@
 """Threshold hunts, against the simulator's truth."""
 
+import json
+
 import numpy as np
 import pytest
 
@@ -45,6 +47,12 @@ def test_each_method_finds_thresholds_in_small_steps_under_its_ceiling(method):
             answers.append((output, bool(person.draw_uv(output, random) >= 50)))
         errors.append(abs(own.conclude(answers).estimate_pct / person.threshold_pct - 1))
     assert np.median(errors) < 0.04
+
+
+def test_the_truth_file_has_the_threshold_that_a_numbered_person_was_drawn(tmp_path):
+    run = hunt(tmp_path, hand_rig({"id": 4}))
+    true_pct = json.loads((run.path / "truth.json").read_text())["person"]["motor_threshold_pct"]
+    assert run.summary["motor_threshold"]["estimate_pct"] == pytest.approx(true_pct, rel=0.08)
 
 
 def test_a_hunt_gives_the_true_threshold_and_no_percent_of_it(found):
