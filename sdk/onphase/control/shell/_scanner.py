@@ -137,9 +137,9 @@ class Scanner:
 
     @property
     def quiet_s(self) -> float:
-        """For how long the blocks to come cannot change what the scan has just answered."""
+        """For how long the blocks to come can change neither the answer nor the amplitudes."""
         tracker = self._state.tracker
-        if not (self._trial and tracker and is_timing_rule(self._trial.rule)):
+        if self._amplitudes or not (self._trial and tracker and is_timing_rule(self._trial.rule)):
             return 0.0
         return tracker.quiet_s - self.step_s
 
