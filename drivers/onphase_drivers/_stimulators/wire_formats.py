@@ -81,6 +81,7 @@ class MagProFormat(WireFormat):
                 f"{words(state.mode)}, {words(state.waveform)}, coil at {status.coil_c} °C"
             )
         settings: dict[int, Any] = {
+            magpro.Kind.SHAPE: magpro.Shape,
             magpro.Kind.DELAYS: magpro.Delays,
             magpro.Kind.TRAIN: magpro.TrainSettings,
             magpro.Kind.COUNTERS: magpro.Counters,
