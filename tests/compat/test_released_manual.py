@@ -24,6 +24,8 @@ RUNNABLE = [
     "docs/experiments.md",
     *(page for page in PAGES if "walkthroughs" in page),
 ]
+# The changelog has the step: a sweep whose spec is met nowhere exits with 1.
+NEW_STATUSES = {"onphase sweep jitter.toml": 1}
 
 
 def without_a_step(names):
@@ -98,4 +100,4 @@ def has_changed(page):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(has_changed, RUNNABLE)))
 def test_its_examples_still_run(page, cli):
-    run_examples(MANUAL / page, cli)
+    run_examples(MANUAL / page, cli, NEW_STATUSES)

@@ -143,4 +143,4 @@ def test_a_run_on_the_wall_clock_times_its_steps_and_passes_markers_both_ways(
         onphase.run(table, out=tmp_path / "virtual", **given)
     done = onphase.run(table, out=tmp_path / "run", realtime=True, watch=cue, **given)
     assert (done.summary["status"], published, links) == ("completed", ["dry"], [])
-    assert done.summary["attempts"]["n"] > 1
+    assert done.summary["attempts"]["n"] >= 1

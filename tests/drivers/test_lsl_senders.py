@@ -85,7 +85,7 @@ def test_only_the_same_edge_from_the_other_source_is_a_repeat():
     assert not pairing.is_repeat("stream", Marker(100, "2"))
     assert not pairing.is_repeat("stream", Marker(110, "1"))
     assert pairing.is_repeat("stream", Marker(100, "1"))
-    assert pairing.is_repeat("stream", Marker(108.4, "1"), doubt=10)
+    assert pairing.is_repeat("stream", Marker(108.4, "1"), spread=10)
     assert not pairing.is_repeat("stream", Marker(100, "1"))
 
 

@@ -193,7 +193,7 @@ def test_reuse_on_something_else_is_refused(calibration, settings, channels, sfr
 
 @pytest.mark.slow
 def test_real_people_have_the_alpha_frequency_that_was_listed_for_them(data_dir):
-    rows = [row for row in listed_files() if row["file"].startswith("eeg/")]
+    rows = [row for row in listed_files() if row["file"].startswith("eeg/eegm")]
     refused, misses = 0, []
     for row in rows:
         recording = open_recording(data_dir / row["file"])

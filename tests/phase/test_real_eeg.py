@@ -53,9 +53,10 @@ def test_the_whole_loop_on_people_who_had_no_say_in_the_settings(files, tmp_path
 
 @pytest.mark.derived_data("eeg/mumtaz")
 def test_people_with_open_eyes_are_seldom_fired_at_in_a_blink(data_dir):
-    replay = runpy.run_path(BENCHMARKS / "phase_uncleaned.py")["replay"]
+    script = runpy.run_path(BENCHMARKS / "phase_uncleaned.py")
     files = [data_dir / "eeg" / "mumtaz" / f"open-{number:02}.edf" for number in (2, 10, 12, 14)]
-    rows = [replay(file, phase, 0, {}) for file in files for phase in (0, 90, 180, 270)]
+    raws = map(script["read"], files)
+    rows = [script["replay"](raw, phase, None, {}) for raw in raws for phase in (0, 90, 180, 270)]
     mean = {key: np.mean([row[key] for row in rows]) for key in rows[0]}
     assert mean["near"] <= mean["chance"] / 2
     assert mean["expected"] == pytest.approx(mean["error"], abs=2)

@@ -13,6 +13,7 @@ import pytest
 
 import onphase
 from onphase.devices import ScriptedOperator, UsageError
+from onphase.launch import repair_study
 from onphase.study import new_study, open_study
 from support.small import build_rig, protocol, rig_table, truth_of
 from support.studies import crash, give, make_study, person_status, write_toml
@@ -79,7 +80,7 @@ def test_a_run_that_is_killed_counts_all_that_it_gave_and_can_be_finished(room):
         if state not in states and own["next"]:
             give(killed)
         if state not in states:
-            onphase.repair_study(killed.path)
+            repair_study(killed.path)
             own = person_status(killed)
             assert (own["sessions"], own["pulses"], own["problems"]) == (1, 4, [])
         states.add(state)
@@ -91,9 +92,9 @@ def test_a_repair_that_is_killed_can_be_repeated(room, monkeypatch):
     monkeypatch.setattr("onphase.report.write_run_report", lambda *arguments: None)
     study = make_study(room, SHORT)
     crash(give(study), '"schedule", "train": 2')
-    for copy, _ in kills(room, lambda: onphase.repair_study(study.path)):
+    for copy, _ in kills(room, lambda: repair_study(study.path)):
         assert person_status(open_study(copy / "study"))["pulses"] == 4
-        onphase.repair_study(copy / "study")
+        repair_study(copy / "study")
         assert len(onphase.open_run(copy / "study/people/P01/001-session-01").events) == 4
 
 

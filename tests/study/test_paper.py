@@ -18,12 +18,12 @@ PAGE = Path(__file__).parents[2] / "docs/walkthroughs/researcher.md"
 DYING = """
 import os, sys
 from onphase.cli import main
-from onphase.recording import Recorder
+from onphase.recording import Recorder, entries
 log = Recorder.log
-def log_or_die(recorder, kind, /, **fields):
-    if (kind, fields.get("train"), fields.get("pulse")) == ("outcome", 4, 5):
+def log_or_die(recorder, entry):
+    if isinstance(entry, entries.PulseOutcome) and (entry.train, entry.pulse) == (4, 5):
         os._exit(9)
-    log(recorder, kind, **fields)
+    log(recorder, entry)
 Recorder.log = log_or_die
 main(sys.argv[1:])
 """
@@ -84,7 +84,10 @@ def test_the_papers_study_is_done_with_the_commands_alone(cli, monkeypatch):
         assert (targets == {own["target_phase_deg"]}) == (arms[name] == "SYNC")
         assert run.events[0].intensity_pct == int(1.2 * own["motor_threshold_pct"])
 
-    assert "Runs not scored: 1 of 13" in " ".join(printed["verify pilot --no-surrogate"].split())
+    # The run that was killed has no truth, and is scored from its EEG.
+    verdict = " ".join(printed["verify pilot --no-surrogate"].split())
+    assert "from the EEG before the pulses and truth" in verdict
+    assert "Runs not scored" not in verdict
     model = json.loads(Path("model/summary.json").read_text("utf-8"))
     assert [effect["term"] for effect in model["effects"]] == ["day × group"]
     rows = read_table(Path("model/itpc.tsv"), ["person", "day", "group"])

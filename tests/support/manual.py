@@ -56,7 +56,7 @@ def check_toml(page, tmp_path):
                     rig.driver(role)
 
 
-def run_examples(page, cli):
+def run_examples(page, cli, statuses=None):
     """In order, in one folder. A block whose first line names a file is saved as that."""
     names, ran = {"__name__": "example"}, 0
     for language, text in blocks(page, "sh", "python", "toml", "csv"):
@@ -71,6 +71,7 @@ def run_examples(page, cli):
             ):
                 status = re.search(r"# exits with (\d)", line)
                 result = cli(*words[1:])
-                assert result.status == int(status[1] if status else 0), (words, result.err)
+                expected = (statuses or {}).get(line, int(status[1] if status else 0))
+                assert result.status == expected, (words, result.err)
                 ran += 1
     assert ran

@@ -72,7 +72,7 @@ def test_a_worker_ends_when_its_parent_is_killed(tmp_path):
 @pytest.mark.slow
 def test_it_says_how_much_a_spec_can_bear(cli, tmp_path):
     grid = {"trigger": {"latency_s": [0.02, 0.0, 0.002]}}
-    study = write_study(tmp_path, seeds=4, grid=grid, spec={"max_error_deg": 45})
+    study = write_study(tmp_path, seeds=8, grid=grid, spec={"max_error_deg": 45})
     result = cli("sweep", study, "--workers", 1, "--json")
     keeps_promise("sweep", result.json, tmp_path / "sweeps/study")
     assert result.json["answers"] == [
@@ -80,7 +80,7 @@ def test_it_says_how_much_a_spec_can_bear(cli, tmp_path):
     ]
     lines = Path("sweeps/study/results.tsv").read_text().splitlines()
     assert lines[0].startswith("trigger.latency_s\tperson\tseed\tstatus")
-    assert len(lines) == 13
+    assert len(lines) == 25
     assert "data:image/png" in Path("sweeps/study/report.html").read_text("utf-8")
 
 
