@@ -7,6 +7,8 @@ import pytest
 
 import onphase
 from onphase.control import Answer, Commanded, Eeg, Mark, Request, SetIntensity
+from onphase.control.engine._engine import Engine
+from onphase.control.shell._arming import Arming
 from onphase.control.shell._watchdog import Watchdog
 from onphase.devices import DeviceError, OnphaseError
 from onphase.recording import Recorder
@@ -201,3 +203,21 @@ def test_the_eeg_records_of_a_stream_with_a_gap_keep_their_places(tmp_path):
         assert np.array_equal(
             each.samples, recorded[round(250 * each.onset_s) :][: len(each.samples)]
         )
+
+
+def test_trains_are_refused_from_the_moment_that_even_the_abort_fails(run, monkeypatch):
+    def fail(*arguments):
+        raise ValueError("planted")
+
+    async def look_and_disarm(arming, disarm=Arming.disarm):
+        armed_for.append(arming._supervisor.armed_for)
+        await disarm(arming)
+
+    def break_the_engine():
+        monkeypatch.setattr(Engine, "handle", fail)
+        monkeypatch.setattr(Arming, "disarm", look_and_disarm)
+        remote.pause()
+
+    remote, armed_for = Remote(), []
+    run(build_rig(), remote=remote, watch=at_instants((3.5, break_the_engine)))
+    assert armed_for == [None]

@@ -5,8 +5,10 @@ import re
 import pytest
 
 import onphase
-from onphase.devices import SafetyError, UsageError
-from support.small import build_rig, protocol, truth_of
+from onphase.devices import NoRhythmError, SafetyError, UsageError
+from onphase.experiment import Rule
+from support.room import Room
+from support.small import build_rig, protocol, rig_table, truth_of
 
 SINGLE = {"pulses": 1, "trains": 4, "pause_s": 5}
 OWN_THRESHOLD = [
@@ -120,3 +122,58 @@ def test_a_protocol_of_an_impossible_size_is_refused_before_it_is_planned():
     conditions = [{"name": f"c{number}", "pulses": 10_000} for number in range(100)]
     with pytest.raises(onphase.OnphaseError, match="at most 1000 kinds of trial"):
         onphase.prepare({"blocks": [{"conditions": conditions}] * 100})
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "message"),
+    [
+        ("mu-phase", {"blocks.1.conditions.peek.weight": 2}, "'peek' is none of the conditions"),
+        ("accuracy", {"calibration.duration_s": 2}, "alibration"),
+        ("phase-search", {"blocks.trains": 2}, "^A phase search needs"),
+    ],
+)
+def test_a_setting_that_cannot_be_met_is_refused_in_its_own_words(name, settings, message):
+    with pytest.raises(onphase.OnphaseError, match=message):
+        onphase.prepare(name, rig="sim-motor", settings=settings)
+
+
+def test_a_rule_from_python_is_refused_where_every_pulse_is_aimed():
+    class Mine(Rule):
+        def decide(self, scan):
+            return scan.aim()
+
+    with pytest.raises(UsageError, match='aim = "every" takes no rule'):
+        onphase.prepare("rtms-1hz-sync", rule=Mine)
+
+
+def test_two_thresholds_for_one_coil_over_one_site_are_refused():
+    conditions = [{"name": str(pct), "motor_threshold_pct": pct} for pct in (50, 60)]
+    with pytest.raises(SafetyError, match="a person has only one"):
+        onphase.prepare(protocol(**SINGLE, conditions=conditions))
+
+
+def test_a_dry_run_on_hardware_does_not_seem_to_pass_the_limits():
+    table = protocol(pulses=400, intensity_pct_mt=120, motor_threshold_pct=50)
+    plan = onphase.prepare(table, rig=Room().rig)
+    assert "With real pulses, this would not be allowed" in str(plan)
+
+
+@pytest.mark.parametrize(
+    ("arm", "settings", "message"),
+    [
+        ("SYNC/UNSYNC", {}, "only a study can follow"),
+        ("SYNC", {"blocks.timing": "unsync"}, "the arms set it"),
+    ],
+)
+def test_a_blinded_run_refuses_what_its_arm_cannot_honour(tmp_path, arm, settings, message):
+    (tmp_path / "arms.csv").write_text(f"person,arm,target_phase_deg\nP01,{arm},90\n")
+    with pytest.raises(onphase.OnphaseError, match=message):
+        onphase.prepare("demo", allocation=tmp_path / "arms.csv", person="P01", settings=settings)
+
+
+def test_a_calibration_that_found_no_rhythm_is_not_reused_where_one_is_required(run):
+    table = protocol(**SINGLE | {"timing": "sync", "kind": "dry", "trains": 1})
+    flat = {"simulation.person.alpha_strength": 0, "calibration.require_rhythm": False}
+    reuse = {"calibration.reuse": str(run(table, settings=flat).path)}
+    with pytest.raises(NoRhythmError):
+        onphase.prepare(table, rig=rig_table(), settings=reuse)

@@ -73,6 +73,14 @@ def test_a_resting_threshold_does_not_dose_a_protocol_of_the_active_one(found):
         dosed_by(found, SINGLE | {"threshold_criterion": "active"})
 
 
+def test_a_persons_threshold_does_not_dose_a_simulated_run(edited):
+    def on_a_person(summary):
+        summary["config"]["rig"] |= {"amplifier": {"driver": "rda"}, "truth": None}
+
+    with pytest.raises(SafetyError, match="found on a person, and this run is simulated"):
+        dosed_by(edited(on_a_person))
+
+
 def test_the_threshold_of_another_model_is_refused_before_the_rig_is_opened(edited):
     def on_magstim_200(summary):
         summary["config"]["rig"]["stimulator"] = {"driver": "magstim", "model": "200"}

@@ -194,3 +194,11 @@ def test_at_another_site_a_coil_is_dosed_only_by_a_threshold_that_is_its_only_on
     for known in ({coil("C3"): low, coil("C4"): high}, {coil("C3", "other"): high}):
         with pytest.raises(SafetyError, match="no motor threshold for the coil 'active' over F3"):
             Thresholds(known).of(coil("F3"))
+
+
+def test_bursts_stay_within_the_tables_intensities_whatever_their_own_limit_is(tmp_path):
+    (tmp_path / "own.toml").write_text(
+        'base = "cautious"\n[theta_burst]\nmax_intensity_pct_mt = 150'
+    )
+    with pytest.raises(SafetyError, match="over the limit of 130 % MT"):
+        check(load_limits(tmp_path / "own.toml"), **THETA | {"intensity_pct_mt": 140})

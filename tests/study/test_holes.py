@@ -1,9 +1,11 @@
 """Ways in which a study's blinding, values or dose could be got round, by mistake or by trying."""
 
+import dataclasses
 import datetime
 import hashlib
 import itertools
 import json
+import os
 import re
 import shutil
 import time
@@ -15,8 +17,8 @@ import onphase
 from onphase.devices import InputError, SafetyError, ScriptedOperator, UsageError
 from onphase.study import new_study, open_study
 from support.room import Room
-from support.small import protocol, rig_table
-from support.studies import DAY, give, make_study, person_status, write_toml
+from support.small import build_rig, protocol, rig_table
+from support.studies import DAY, give, interrupt, make_study, person_status, write_toml
 
 AIMED = protocol(9, timing="sync", pulses=1, pause_s=1, trains=2)
 AIMED["calibration"]["require_rhythm"] = False
@@ -280,3 +282,46 @@ def test_a_block_waits_disarmed_from_the_last_pulse_before_it(tmp_path):
     first, second = (pulse.time_s for pulse in room.pulses)
     assert second - first == pytest.approx(40, abs=0.001)
     assert not any(each.armed for each in room.truth.arming if first < each.time_s < first + 30)
+
+
+def test_a_rig_that_is_already_built_cannot_drop_the_studys_limits(tmp_path):
+    study = make_study(tmp_path, settings={"limits": "cautious"})
+    with pytest.raises(SafetyError, match="the rig that was built does not"):
+        give(study, rig=build_rig())
+
+
+def test_a_study_with_arms_gives_no_session_before_anybody_is_allocated(tmp_path):
+    arms = {f"arms.a{n}.blocks.target_phase_deg": 180 * n for n in range(2)}
+    with pytest.raises(UsageError, match="nobody has been allocated"):
+        give(make_study(tmp_path, AIMED, settings=arms))
+
+
+def test_the_rest_of_a_session_takes_no_other_number_of_trains(tmp_path):
+    study = make_study(tmp_path)
+    interrupt(study, 1)
+    with pytest.raises(UsageError, match="the rest of a session has the trains"):
+        give(study, settings={"blocks.trains": 5})
+
+
+def test_a_rehearsal_is_refused_on_a_rig_that_proves_to_reach_a_person_once_it_is_open(tmp_path):
+    rig = build_rig(reaches_person=True)
+    rig.stimulator.info = dataclasses.replace(rig.stimulator.info, reaches_person=False)
+    with pytest.raises(SafetyError, match="is a rehearsal"):
+        give(make_study(tmp_path), rig=rig, arm=True)
+
+
+def test_outside_a_study_a_run_whose_pulses_cannot_be_counted_bars_the_day(tmp_path):
+    def run(name):
+        room = Room()
+        asked = {"rig": room.rig, "operator": room.hand, "arm": True, "motor_threshold": 50}
+        onphase.run(protocol(trains=1), out=tmp_path / name, person="P01", report=False, **asked)
+
+    run("first")
+    shutil.rmtree(tmp_path / "first")
+    # As after a crash, this computer has no entry of what that run gave.
+    for file in Path(os.environ["ONPHASE_DATA"]).rglob("*.jsonl"):
+        file.write_text(
+            "".join(line for line in file.read_text().splitlines(True) if '"given"' not in line)
+        )
+    with pytest.raises(SafetyError, match="cannot be counted"):
+        run("second")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from onphase._core.errors import InputError, NoRhythmError, SafetyError
+from onphase._core.errors import InputError, SafetyError
 from onphase._core.text import read_text
 from onphase.experiment import Protocol
 from onphase.phase import Calibration
@@ -33,11 +33,6 @@ def reused_calibration(protocol: Protocol, person: str | None) -> ReusedCalibrat
         raise SafetyError(
             f"The calibration in {reuse} is that of {owner}, and this run is for {person}.",
             "Calibrate again, or name one of this person's own runs.",
-        )
-    if protocol.calibration.require_rhythm and not calibration.describe()["rhythm_found"]:
-        raise NoRhythmError(
-            f"The calibration in {reuse} found no rhythm.",
-            "Calibrate again, or waive the check with calibration.require_rhythm = false.",
         )
     if protocol.calibration.require_rhythm:
         calibration.require_rhythm(protocol.targeting)
