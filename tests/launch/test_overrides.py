@@ -171,6 +171,13 @@ def test_a_blinded_run_refuses_what_its_arm_cannot_honour(tmp_path, arm, setting
         onphase.prepare("demo", allocation=tmp_path / "arms.csv", person="P01", settings=settings)
 
 
+@pytest.mark.parametrize("cell", ["", "n/a", "NaN", "-"])
+def test_a_target_that_is_marked_as_missing_is_not_taken_for_0_degrees(tmp_path, cell):
+    (tmp_path / "arms.csv").write_text(f"person,arm,target_phase_deg\nP01,SYNC,{cell}\n")
+    with pytest.raises(onphase.OnphaseError, match="SYNC and no target_phase_deg"):
+        onphase.prepare("demo", allocation=tmp_path / "arms.csv", person="P01")
+
+
 def test_a_calibration_that_found_no_rhythm_is_not_reused_where_one_is_required(run):
     table = protocol(**SINGLE | {"timing": "sync", "kind": "dry", "trains": 1})
     flat = {"simulation.person.alpha_strength": 0, "calibration.require_rhythm": False}

@@ -101,12 +101,12 @@ def require_targets(path: Path, has_own_arms: bool, has_default: bool) -> None:
         has_default: Whether there is a target for a line that has none.
     """
     rows = read_table(path, ["arm"])
-    if has_own_arms and any(row.cells.get(_TARGET) for row in rows):
+    if has_own_arms and any(row.has(_TARGET) for row in rows):
         raise InputError(
             f"{path} has a column {_TARGET}, which only the arms SYNC and UNSYNC use.",
             "Remove it, and give each arm its target in the study's settings.",
         )
-    is_unaimed = ("sync" in _arms(row) and not row.cells.get(_TARGET) for row in rows)
+    is_unaimed = ("sync" in _arms(row) and not row.has(_TARGET) for row in rows)
     if not has_own_arms and not has_default and any(is_unaimed):
         # Naming the line, or refusing only its own person, would tell the operator an arm.
         raise InputError(
