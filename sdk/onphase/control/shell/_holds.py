@@ -18,6 +18,11 @@ _LONGEST_GAP_S = 0.5
 _LONGEST_S = 10.0  # A longer stretch is logged in pieces, so that a crash loses little of it.
 
 
+def commonest_reason(counts: Counter[str]) -> str | None:
+    """The commonest reason for holding fire, other than the moment not having come."""
+    return next((why for why, _ in counts.most_common() if why != Hold.NOT_DUE), None)
+
+
 class HoldLog:
     """Joins the steps of scans into stretches, and gives each to `log`."""
 
@@ -33,8 +38,7 @@ class HoldLog:
     @property
     def lately(self) -> str | None:
         """The commonest reason in the latest second of the current or last scan, if it had one."""
-        reasons = Counter(str(each) for each in self._bins if each != Hold.NOT_DUE)
-        return reasons.most_common(1)[0][0] if reasons else None
+        return commonest_reason(Counter(map(str, self._bins)))
 
     def add(self, now_s: float, reason: str) -> None:
         """Take a step that did not fire, at this time from the first sample."""
@@ -56,8 +60,7 @@ class HoldLog:
         self._has_ended = True
 
     def _close_bin(self, now_s: float) -> None:
-        reasons = (why for why, _ in self._steps.most_common() if why != Hold.NOT_DUE)
-        reason = next(reasons, None)
+        reason = commonest_reason(self._steps)
         self._bins.append(reason or Hold.NOT_DUE)
         if (last := self._stretch) and (
             reason not in (last.reason, None)

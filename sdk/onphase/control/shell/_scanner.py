@@ -14,7 +14,7 @@ from onphase._core.reasons import Reason
 from onphase.control.engine._messages import Decision
 from onphase.control.shell._allowance import TimeAllowance
 from onphase.control.shell._amplitudes import SAMPLE_EVERY_S, Amplitudes
-from onphase.control.shell._holds import HoldLog
+from onphase.control.shell._holds import HoldLog, commonest_reason
 from onphase.control.shell._own_code import RuleRunner
 from onphase.devices import Block
 from onphase.experiment import (
@@ -151,7 +151,7 @@ class Scanner:
     @property
     def holding(self) -> Reason | None:
         """The commonest reason for holding fire, other than the moment not having come."""
-        why = next((why for why, _ in self.holds.most_common() if why != Hold.NOT_DUE), None)
+        why = commonest_reason(self.holds)
         if why is None or isinstance(why, Reason):
             return why
         return Reason(str(why), _ADVICE.get(why, _LOOSEN))
