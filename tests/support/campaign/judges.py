@@ -51,14 +51,13 @@ def _as_single_pulses(found):
     return f"{found[1]} × 1 pulse at {found[2]} % output{place}\n{found[1]} × 1 pulse {found[3]}"
 
 
+def _overlaps(fault, start, end):
+    return fault["at_s"] <= end and start <= fault["at_s"] + fault.get("duration_s", np.inf)
+
+
 def _link_fault(case, device, start, end):
     """Whether a device's link was stalled or unplugged at some time between the two."""
-    return any(
-        fault["device"] == device
-        and fault["at_s"] <= end
-        and start <= fault["at_s"] + fault.get("duration_s", np.inf)
-        for fault in case.faults
-    )
+    return any(fault["device"] == device and _overlaps(fault, start, end) for fault in case.faults)
 
 
 def _was_stuck(case, moment):
@@ -395,10 +394,8 @@ def shown_wrongly(case):
 
 def _was_blind(case, start, end):
     """Whether the amplifier, whose markers show the pulses, sent nothing for some of this time."""
-    gaps = (fault for fault in case.faults if fault["kind"] == "gap")
-    return _link_fault(case, "amplifier", start, end) or any(
-        gap["at_s"] <= end and start <= gap["at_s"] + gap.get("duration_s", np.inf) for gap in gaps
-    )
+    has_gap = any(fault["kind"] == "gap" and _overlaps(fault, start, end) for fault in case.faults)
+    return has_gap or _link_fault(case, "amplifier", start, end)
 
 
 def _pairs_planned(case):
